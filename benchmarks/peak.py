@@ -1,0 +1,27 @@
+"""The machine's float32 multiply-add peak, measured with the kernels' own vectors."""
+
+import numba
+import numpy as np
+import torch
+
+from benchmarks.timing import side_by_side
+from tensorvine.charts.native.vectors import view
+
+_STEPS, _WIDTH = 2_000_000, 192
+
+
+@numba.njit
+def _multiply_add(data: np.ndarray) -> None:
+    # As wide as twelve AVX-512 registers, which are enough independent chains to hide the latency.
+    memory = view(data, 0, _WIDTH)
+    total = memory[0]
+    for _ in range(_STEPS):
+        total = total * 0.5 + 1.0
+    memory[0] = total
+
+
+def multiply_adds_per_second() -> float:
+    """One core's peak, times torch's threads."""
+    data = np.ones(_WIDTH, dtype=np.float32)
+    seconds = side_by_side({"peak": lambda: _multiply_add(data)})["peak"]
+    return torch.get_num_threads() * _STEPS * _WIDTH / seconds

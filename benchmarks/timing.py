@@ -1,0 +1,44 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import torch
+
+
+def side_by_side(
+    runs: Mapping[str, Callable[[], object]], rounds: int = 7, seconds: float = 0.15
+) -> dict[str, float]:
+    """Median seconds a call. The runs take turns, so that a slow spell of the machine hits all."""
+    for run in runs.values():
+        run()
+    medians: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            times: list[float] = []
+            while sum(times) < seconds:
+                start = time.perf_counter()
+                run()
+                times.append(time.perf_counter() - start)
+            medians[name].append(statistics.median(times))
+    return {name: statistics.median(times) for name, times in medians.items()}
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    """A Markdown table."""
+    lines = [list(header), *map(list, rows)]
+    lines.insert(1, ["---"] * len(lines[0]))
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{named[1] if named else platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
+        f"{torch.get_num_threads()} threads, torch {torch.__version__}"
+    )

@@ -1,0 +1,171 @@
+"""`VineCRF` beside torch-struct and SuPar: float32, through the public classes, in one run."""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+
+import supar.structs
+import torch
+import torch_struct
+from torch import Tensor
+
+import tensorvine as tv
+from benchmarks.peak import multiply_adds_per_second
+from benchmarks.timing import machine, side_by_side, table
+
+SIZES = [(64, 25), (64, 40), (16, 128)]
+PEERS = ("torch-struct", "SuPar")
+Runs = dict[str, Callable[[], Tensor]]
+
+
+def backward(total: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Tensor]:
+    def run() -> Tensor:
+        for leaf in leaves:
+            leaf.grad = None
+        result = total()
+        result.sum().backward()
+        return result
+
+    return run
+
+
+def contenders(
+    batch: int, words: int, single_root: bool, deviation: float = 1
+) -> tuple[Runs, Runs]:
+    """Runs for the log partition and for the best tree. Each gets the same scores in its layout."""
+    scores, root = (
+        deviation * torch.randn(batch, words, words),
+        deviation * torch.randn(batch, words),
+    )
+    lengths = torch.full((batch,), words)
+    diagonal = scores.diagonal_scatter(root, dim1=1, dim2=2).requires_grad_()
+    rooted = torch.nn.functional.pad(torch.cat([root[..., None], scores.mT], dim=2), (0, 0, 1, 0))
+    for leaf in (scores, root, rooted):
+        leaf.requires_grad_()
+
+    def ours() -> tv.VineCRF:
+        return tv.VineCRF.from_dense(scores, root, lengths, k=None, single_root=single_root)
+
+    def struct() -> torch_struct.DependencyCRF:
+        return torch_struct.DependencyCRF(diagonal, lengths, multiroot=not single_root)
+
+    def su() -> supar.structs.DependencyCRF:
+        return supar.structs.DependencyCRF(rooted, lengths, multiroot=not single_root)
+
+    sums = {
+        "ours": backward(lambda: ours().log_partition, scores, root),
+        "torch-struct": backward(lambda: struct().partition, diagonal),
+        "SuPar": backward(lambda: su().log_partition, rooted),
+    }
+    trees = {
+        "ours": lambda: ours().mode,
+        "torch-struct": lambda: struct().argmax,
+        "SuPar": lambda: su().argmax,
+    }
+    for peer in PEERS:
+        torch.testing.assert_close(sums["ours"](), sums[peer](), rtol=1e-4, atol=0)
+    torch.testing.assert_close(ours().max, su().max, rtol=1e-4, atol=0)
+    return sums, trees
+
+
+def banded(batch: int, words: int, k: int, single_root: bool) -> Callable[[], Tensor]:
+    arcs = torch.randn(batch, words, 2 * k + 1, requires_grad=True)
+    root = torch.randn(batch, words, requires_grad=True)
+    lengths = torch.full((batch,), words)
+    return backward(
+        lambda: tv.VineCRF(arcs, root, lengths, single_root=single_root).log_partition, arcs, root
+    )
+
+
+def multiply_adds(batch: int, words: int) -> int:
+    """One a term inside and two outside, for the chart's three sums and the spine's two."""
+    return 3 * batch * sum((words - width) * (3 * width + 2) for width in range(1, words))
+
+
+def against_peers(single_root: bool) -> None:
+    def row(work: str, size: str, ours: float, times: dict[str, float]) -> list[str]:
+        cells = [f"{ours * 1e3:.2f}", *(f"{times[peer] * 1e3:.0f}" for peer in PEERS)]
+        return [work, size, *cells, f"{min(times[peer] for peer in PEERS) / ours:.0f}x"]
+
+    peak = multiply_adds_per_second()
+    sum_rows, tree_rows, band_rows, efficiency = [], [], [], []
+    for batch, words in SIZES:
+        size = f"{batch}x{words}"
+        sums, trees = contenders(batch, words, single_root)
+        sums["sharp"] = contenders(batch, words, single_root, deviation=10)[0]["ours"]
+        if words == 40:
+            sums["banded"] = banded(batch, words, 8, single_root)
+        times = side_by_side(sums)
+        sum_rows.append(row("log partition + backward", size, times["ours"], times))
+        if "banded" in times:
+            band_rows.append(row("the same, k = 8 (peers: no bound)", size, times["banded"], times))
+        rate = multiply_adds(batch, words) / times["ours"]
+        sharp = times["sharp"] / times["ours"]
+        efficiency.append([size, f"{sharp:.2f}x", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"])
+        times = side_by_side(trees)
+        tree_rows.append(row("best tree", size, times["ours"], times))
+
+    header = ["work", "batch x words", "ours, ms", *(f"{peer}, ms" for peer in PEERS), "speed-up"]
+    print(table(header, sum_rows + band_rows + tree_rows), end="\n\n")
+    header = ["batch x words", "time at deviation 10", "G multiply-adds/s"]
+    print(table([*header, f"of the peak ({peak / 1e9:.0f} G/s)"], efficiency), end="\n\n")
+
+
+LONG_SEQUENCE = """
+import re, time, torch, tensorvine as tv
+arcs = torch.randn(1, {words}, 33, requires_grad=True)
+root = torch.randn(1, {words}, requires_grad=True)
+times = []
+for _ in range(6):
+    arcs.grad = root.grad = None
+    start = time.perf_counter()
+    tv.VineCRF(arcs, root, single_root={single_root}).log_partition.sum().backward()
+    times.append(time.perf_counter() - start)
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())
+print([times[1:], int(peak[1]) * 1024])
+"""
+
+FIRST_CALL = """
+import time, torch
+arcs, root = torch.randn(64, 40, 17, requires_grad=True), torch.randn(64, 40)
+start = time.perf_counter()
+import tensorvine as tv
+tv.VineCRF(arcs, root, single_root=True).log_partition.sum().backward()
+print(time.perf_counter() - start)
+"""
+
+
+def in_new_process(program: str) -> object:
+    done = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout)
+
+
+def long_sequences(single_root: bool) -> None:
+    rows, medians = [], []
+    for words in (100_000, 1_000_000):
+        times, memory = in_new_process(LONG_SEQUENCE.format(words=words, single_root=single_root))
+        medians.append(statistics.median(times))
+        ratio = medians[-1] / medians[0]
+        rows.append([f"{words:,}", f"{medians[-1]:.3f}", f"{ratio:.1f}x", f"{memory / 1e9:.2f}"])
+    print(table(["words, k = 16", "seconds", "ratio", "process peak, GB"], rows), end="\n\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--single-root", action="store_true")
+    single_root = parser.parse_args().single_root
+    # Torch-struct's distributions fail current torch's argument validation.
+    torch.distributions.Distribution.set_default_validate_args(False)
+    torch.manual_seed(0)
+    print(f"{machine()}, single_root={single_root}\n")
+    against_peers(single_root)
+    long_sequences(single_root)
+    first = statistics.median(in_new_process(FIRST_CALL) for _ in range(5))
+    print(f"Importing tensorvine and the first call, with compiled code cached: {first:.2f} s")
+
+
+if __name__ == "__main__":
+    main()

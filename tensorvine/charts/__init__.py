@@ -1,0 +1,1 @@
+"""Dynamic programs: tensors in, tensors out. They know no words and no files."""

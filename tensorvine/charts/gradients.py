@@ -1,0 +1,34 @@
+"""Autograd as the outside pass of a tensor path, whatever grad mode the caller is in."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Record a graph, also under `no_grad` and `inference_mode`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def recordable(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy if inference mode made it. Call this while recording."""
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def variable(tensor: Tensor, *, connected: bool) -> Tensor:
+    """A stand-in to differentiate by, which passes gradients on to the tensor if `connected`.
+
+    It is always a new node, so that inputs computed from one another are not counted twice.
+    """
+    if connected and tensor.requires_grad:
+        return tensor.view_as(tensor)
+    return recordable(tensor).detach().requires_grad_()
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """The dtype for log-space arithmetic, where float32 would lose digits on large scores."""
+    return torch.float32 if device.type == "mps" else torch.float64

@@ -1,0 +1,1 @@
+"""What the CPU kernels of every chart share: SIMD values, arithmetic, compilation and threads."""

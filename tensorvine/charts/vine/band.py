@@ -1,0 +1,95 @@
+"""The geometry of arc scores: which arc each slot holds, in a band or a dense matrix."""
+
+import math
+
+import torch
+from jaxtyping import Bool, Float, Int, Shaped
+from torch import Tensor
+
+from tensorvine.charts.vine.problem import Frame, Scores
+
+
+def slot_arcs(
+    frame: Frame, words: int
+) -> tuple[Int[Tensor, "#words #slots"], Int[Tensor, "#words #slots"]]:
+    """The head and the dependent of each slot, from 0. A band has heads outside the sentence."""
+    positions = torch.arange(words, device=frame.lengths.device)
+    if frame.dense:
+        return positions[:, None], positions[None, :]
+    offsets = torch.arange(-frame.k, frame.k + 1, device=positions.device)
+    return positions[:, None] + offsets, positions[:, None]
+
+
+def open_words(frame: Frame, words: int) -> Bool[Tensor, "batch words"]:
+    return torch.arange(words, device=frame.lengths.device) < frame.lengths[:, None]
+
+
+def open_slots(frame: Frame, words: int) -> Bool[Tensor, "batch words slots"]:
+    head, dependent = slot_arcs(frame, words)
+    possible = (head >= 0) & (head != dependent) & ((head - dependent).abs() <= frame.k)
+    return possible & (torch.maximum(head, dependent) < frame.lengths[:, None, None])
+
+
+def keep(
+    part: Float[Tensor, "batch words ..."], where: Bool[Tensor, "batch words ..."]
+) -> Float[Tensor, "batch words ..."]:
+    """Forbid all else. The mask may lack trailing axes of the part."""
+    return part.where(where[(..., *[None] * (part.dim() - where.dim()))], -math.inf)
+
+
+def cleaned(scores: Scores, frame: Frame) -> Scores:
+    """Scores with -inf in every ignored slot, whatever it held."""
+    words = scores.arcs.shape[1]
+    slots, present = open_slots(frame, words), open_words(frame, words)
+    return Scores(
+        keep(scores.arcs, slots),
+        keep(scores.root, present),
+        None if scores.first is None else keep(scores.first, slots),
+        None if scores.childless is None else keep(scores.childless, present),
+        scores.final,
+    )
+
+
+def at_heads(
+    arcs: Shaped[Tensor, "batch words slots ..."],
+    heads: Int[Tensor, "*draws batch words"],
+    frame: Frame,
+) -> Shaped[Tensor, "..."]:
+    """Each word's slot for its head, from 1. Where there is no such slot the value is arbitrary."""
+    batch, words, slots = arcs.shape[:3]
+    sentence = torch.arange(batch, device=arcs.device)[:, None]
+    word = torch.arange(words, device=arcs.device)
+    if frame.dense:
+        return arcs[sentence, (heads - 1).clamp(0, words - 1), word]
+    return arcs[sentence, word, (frame.k + heads - 1 - word).clamp(0, slots - 1)]
+
+
+def to_band(
+    arcs: Float[Tensor, "batch words slots ..."], frame: Frame, k: int
+) -> Float[Tensor, "batch words band ..."]:
+    """The arcs as a band of bound k. Slots that the frame ignores hold arbitrary values."""
+    if not frame.dense and k == frame.k:
+        return arcs
+    head, dependent = slot_arcs(frame._replace(k=k, dense=False), arcs.shape[1])
+    if frame.dense:
+        return arcs[:, head.clamp(0, arcs.shape[1] - 1), dependent]
+    return arcs[:, dependent, (frame.k + head - dependent).clamp(0, 2 * frame.k)]
+
+
+def banded(scores: Scores, frame: Frame, k: int) -> tuple[Scores, Frame]:
+    """The scores as a band of bound k. Past the frame's own bound the values are arbitrary."""
+    first = None if scores.first is None else to_band(scores.first, frame, k)
+    band = scores._replace(arcs=to_band(scores.arcs, frame, k), first=first)
+    return band, frame._replace(k=k, dense=False)
+
+
+def to_dense(
+    band: Float[Tensor, "batch words slots ..."], frame: Frame
+) -> Float[Tensor, "batch heads dependents ..."]:
+    """Marginals as a matrix, with zeros outside the band."""
+    batch, words = band.shape[:2]
+    head, dependent = slot_arcs(frame, words)
+    # Slots outside the sentence hold 0, so it does not matter where they are added.
+    cells = (head.clamp(0, words - 1) * words + dependent).flatten()
+    dense = band.new_zeros(batch, words * words, *band.shape[3:])
+    return dense.index_add_(1, cells, band.flatten(1, 2)).unflatten(1, (words, words))

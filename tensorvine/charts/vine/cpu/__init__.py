@@ -1,0 +1,89 @@
+"""The numba back end. Scores are all float32 or all float64; results carry no gradient."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from tensorvine.charts.native.threads import run
+from tensorvine.charts.vine.cpu.checking import check_parses
+from tensorvine.charts.vine.cpu.kernels import pick_parses, sum_parses
+from tensorvine.charts.vine.cpu.planning import make_plan
+from tensorvine.charts.vine.cpu.task import Floats, Integers, Plan
+from tensorvine.charts.vine.problem import Frame, Scores
+
+_NO_INTEGERS = np.empty(0, dtype=np.int64)
+_NO_FLOATS = {torch.float32: np.empty(0, np.float32), torch.float64: np.empty(0, np.float64)}
+
+
+def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+    """In float64."""
+    return _sum(scores, frame, (_NO_FLOATS[scores.arcs.dtype],) * len(scores))
+
+
+def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+    """The log partition in float64, and each part's probability."""
+    result = scores.map(lambda part: part.new_empty(part.shape))
+    return _sum(scores, frame, _flat_parts(result)), result
+
+
+def best(
+    scores: Scores, frame: Frame
+) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
+    totals, heads = _pick(scores, frame, _NO_INTEGERS, 1)
+    return torch.from_numpy(totals), torch.from_numpy(heads[0])
+
+
+def sample(scores: Scores, frame: Frame, draws: int) -> Int[Tensor, "draws batch words"]:
+    # A seed for each sample, so that the result does not depend on the threads or the grouping.
+    seeds = torch.randint(2**62, (draws * len(frame.lengths),), device="cpu").numpy()
+    return torch.from_numpy(_pick(scores, frame, seeds, draws)[1])
+
+
+def admitted(heads: Int[Tensor, "batch words"], frame: Frame) -> Bool[Tensor, " batch"]:
+    """Which rows of heads, each in range and known, are parses that the frame allows."""
+    batch, words = heads.shape
+    result, work = np.empty(batch, dtype=np.bool_), np.empty((2, words), dtype=np.int64)
+    rows = _flat(heads).reshape(batch, words)
+    check_parses(rows, _flat(frame.lengths), frame.k, frame.single_root, work, result)
+    return torch.from_numpy(result)
+
+
+def _flat(tensor: Tensor) -> Any:
+    return tensor.numpy(force=True).ravel()
+
+
+def _flat_parts(scores: Scores) -> tuple[Floats, ...]:
+    absent = _NO_FLOATS[scores.arcs.dtype]
+    return tuple([absent if part is None else _flat(part) for part in scores])
+
+
+def _prepare(scores: Scores, frame: Frame) -> tuple[tuple[Any, ...], Plan]:
+    """The fields of a `task.Batch`, and its plan."""
+    _, words, slots = scores.arcs.shape
+    states = scores.root.shape[2]
+    steps = (
+        (0, words * slots, words + 1, words) if frame.dense else (frame.k, words * slots, slots, 1)
+    )
+    parts, lengths = _flat_parts(scores), _flat(frame.lengths)
+    root_states = _NO_INTEGERS if frame.root_states is None else _flat(frame.root_states)
+    shape = (words, frame.k, states, int(frame.single_root), *steps)
+    plan = make_plan(lengths, frame.k, states, scores.first is not None, parts[0].dtype)
+    return (parts, lengths, root_states, shape), plan
+
+
+def _sum(scores: Scores, frame: Frame, out: tuple[Floats, ...]) -> Float[Tensor, " batch"]:
+    batch, plan = _prepare(scores, frame)
+    totals = np.empty(len(plan.order))
+    run(sum_parses, len(plan.charts), batch, tuple(plan), totals, out)
+    return torch.from_numpy(totals)
+
+
+def _pick(scores: Scores, frame: Frame, seeds: Integers, draws: int) -> tuple[Floats, Integers]:
+    batch, plan = _prepare(scores, frame)
+    totals = np.empty(len(plan.order))
+    heads = np.empty((draws, *scores.arcs.shape[:2]), dtype=np.int64)
+    run(pick_parses, len(plan.charts), batch, tuple(plan), totals, seeds, heads)
+    return totals, heads

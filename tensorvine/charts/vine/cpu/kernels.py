@@ -1,0 +1,111 @@
+"""The two entry points: one sums over parses, the other picks parses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tensorvine.charts.native.compiling import inlined, kernel
+from tensorvine.charts.native.sums import logarithm
+from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
+from tensorvine.charts.vine.cpu.backtrace import backtrace
+from tensorvine.charts.vine.cpu.layout import (
+    PLANTED,
+    Layout,
+    chart_size,
+    make_layout,
+    spine_cell,
+    spine_size,
+)
+from tensorvine.charts.vine.cpu.passes import inside, outside
+from tensorvine.charts.vine.cpu.planning import group_for
+from tensorvine.charts.vine.cpu.task import Batch, Integers, Memory, Parts, Plan, Shape, cells
+from tensorvine.charts.vine.cpu.transfer import clear_mass, faulty_members, load, store, weigh_words
+
+Totals = NDArray[np.float64]
+
+
+@inlined
+def _fill_chart(
+    batch: Batch, plan: Plan, job: int, thread: int, summing: bool, totals: Totals
+) -> tuple[Integers, Layout, Memory]:
+    """Run the inside pass for one job, and write its members' totals."""
+    members = plan.order[plan.bounds[job] : plan.bounds[job + 1]]
+    shape, valence = batch.shape, len(batch.scores.childless) > 0
+    words, group = batch.lengths[members[0]], group_for(len(members))
+    layout = make_layout(words, shape.k, group, shape.states, valence)
+    memory = Memory(
+        plan.charts[thread][: 3 * chart_size(layout)],
+        plan.spines[thread][: 3 * spine_size(layout)],
+        plan.stacks[thread],
+        summing,
+    )
+    load(batch, members, layout, memory)
+    faulty = faulty_members(layout, memory)
+    weigh_words(layout, memory)
+    inside(layout, memory)
+    for lane in range(len(members)):
+        end = spine_cell(layout, PLANTED, 0, batch.lengths[members[lane]])
+        total = logarithm(cells(memory.spine, lane, 1, summing), end)
+        totals[members[lane]] = np.nan if faulty >> lane & 1 else total
+    return members, layout, memory
+
+
+def _sum_jobs(team: Team, task: tuple[Batch, Plan, Totals, Parts]) -> None:
+    batch, plan, totals, marginals = task
+    thread = next_member(team)
+    while thread < len(plan.charts):
+        job = next_job(team)
+        if job >= len(plan.bounds) - 1:
+            break
+        members, layout, memory = _fill_chart(batch, plan, job, thread, True, totals)
+        if len(marginals.root):
+            clear_mass(layout, memory)
+            for lane in range(len(members)):
+                total = totals[members[lane]]
+                end = spine_cell(layout, PLANTED, 0, batch.lengths[members[lane]])
+                mass = 1.0 if np.isfinite(total) else 0.0 if total < 0 else np.nan
+                cells(memory.spine, lane, 1, True).mass[end] = mass
+            outside(layout, memory)
+            store(batch, members, layout, memory, marginals)
+
+
+def _pick_jobs(team: Team, task: tuple[Batch, Plan, Totals, Integers, Integers]) -> None:
+    batch, plan, totals, seeds, heads = task
+    sampling = len(seeds) > 0
+    thread = next_member(team)
+    while thread < len(plan.charts):
+        job = next_job(team)
+        if job >= len(plan.bounds) - 1:
+            break
+        members, layout, memory = _fill_chart(batch, plan, job, thread, sampling, totals)
+        for lane in range(len(members)):
+            sentence = members[lane]
+            for draw in range(len(heads)):
+                heads[draw, sentence] = -1
+                if np.isfinite(totals[sentence]):
+                    seed = seeds[draw * len(totals) + sentence] if sampling else 0
+                    length = batch.lengths[sentence]
+                    backtrace(layout, memory, lane, length, seed, heads[draw, sentence])
+
+
+_sum_on_team = on_team(_sum_jobs)
+_pick_on_team = on_team(_pick_jobs)
+
+# Both take plain tuples, whose types numba recognises far sooner than those of named tuples.
+
+
+@kernel
+def sum_parses(team: Team, batch: Any, plan: Any, totals: Totals, marginals: Any) -> None:
+    """Log partitions, and marginals unless their arrays are empty."""
+    named = Batch(Parts(*batch[0]), batch[1], batch[2], Shape(*batch[3]))
+    _sum_on_team(team, (named, Plan(*plan), totals, Parts(*marginals)))
+
+
+@kernel
+def pick_parses(
+    team: Team, batch: Any, plan: Any, totals: Totals, seeds: Integers, heads: Integers
+) -> None:
+    """One sample for each seed, or with no seeds the best parse. Heads are [draws, batch, words]."""
+    named = Batch(Parts(*batch[0]), batch[1], batch[2], Shape(*batch[3]))
+    _pick_on_team(team, (named, Plan(*plan), totals, seeds, heads))

@@ -1,0 +1,51 @@
+"""The input of every back end."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+
+class Scores(NamedTuple):
+    """A score for each part that a parse can use. Marginals come in the same form.
+
+    A parse scores the sum of its parts. Side 0 is left and side 1 is right.
+    """
+
+    # Slot k + h - d of word d is its arc from head h. A dense chart has [batch, head, dependent].
+    arcs: Float[Tensor, "batch words slots"]
+    # Being the next root when the root model is in each state. It starts in its last state.
+    root: Float[Tensor, "batch words states"]
+    # With valence: the arc is its head's nearest on that side; the word has none on that side.
+    first: Float[Tensor, "batch words slots"] | None = None
+    childless: Float[Tensor, "batch words 2"] | None = None
+    # With a root model: the sentence ends in each state.
+    final: Float[Tensor, "batch states"] | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Scores":
+        """Apply a function to each part that is present."""
+        return Scores._make(None if part is None else function(part) for part in self)
+
+    def present(self) -> list[Tensor]:
+        return [part for part in self if part is not None]
+
+    def need_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(part.requires_grad for part in self.present())
+
+    def refill(self, parts: Iterable[Tensor]) -> "Scores":
+        """The inverse of `present`."""
+        remaining = iter(parts)
+        return self.map(lambda _: next(remaining))
+
+
+class Frame(NamedTuple):
+    """Which parses there are."""
+
+    lengths: Int[Tensor, " batch"]
+    k: int
+    single_root: bool
+    dense: bool = False
+    # With a root model: the state that each word leads to when it is a root.
+    root_states: Int[Tensor, "batch words"] | None = None

@@ -1,0 +1,71 @@
+"""Checks of the arguments that every layer takes. Each error says what was expected."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
+
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+Answer = TypeVar("Answer")
+Lengths = Int[Tensor, " batch"] | Sequence[int] | None
+
+_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+def check_scores(name: str, scores: Any, device: torch.device | None = None) -> None:
+    if not isinstance(scores, Tensor):
+        raise ValueError(f"expected {name} to be a tensor, got {type(scores).__name__}")
+    if scores.dtype not in _FLOATS:
+        raise ValueError(f"expected {name} to have a floating-point dtype, got {scores.dtype}")
+    if device is not None and scores.device != device:
+        raise ValueError(f"expected {name} on {device} with the arcs, got it on {scores.device}")
+
+
+def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
+    if tensor.shape not in shapes:
+        expected = " or ".join(str(list(shape)) for shape in shapes)
+        raise ValueError(f"expected {name} of shape {expected}, got {list(tensor.shape)}")
+
+
+def as_integers(name: str, values: Any, device: torch.device) -> Int[Tensor, "..."]:
+    try:
+        tensor = torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"expected {name} to be a tensor or list of integers: {error}") from None
+    inexact = tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool
+    if inexact and tensor.numel():
+        raise ValueError(f"expected {name} to have an integer dtype, got {tensor.dtype}")
+    return tensor.to(device, torch.int64)
+
+
+def check_range(name: str, values: Tensor, wrong: Bool[Tensor, "..."], expected: str) -> None:
+    if not values.is_meta and wrong.any():
+        place = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"expected {name} {expected}, got {values[tuple(place)].item()} at {place}"
+        )
+
+
+def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.device) -> Tensor:
+    if lengths is None:
+        return torch.full((batch,), words, dtype=torch.int64, device=device)
+    lengths = as_integers("lengths", lengths, device)
+    check_shape("lengths", lengths, (batch,))
+    check_range("lengths", lengths, lengths.clamp(1, words) != lengths, f"from 1 to {words}")
+    return lengths
+
+
+def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
+    """Keep a property's answer, but never hand one made without gradients to a caller with them."""
+
+    @wraps(method)
+    def remembered(self: Any) -> Answer:
+        key = (method.__name__, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
+        answers: dict[Any, Answer] = self.__dict__.setdefault("_answers", {})
+        if key not in answers:
+            answers[key] = method(self)
+        return answers[key]
+
+    return remembered

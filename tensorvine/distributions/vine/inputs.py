@@ -1,0 +1,163 @@
+"""A `VineCRF`'s arguments: checking them, and turning them into the chart's scores."""
+
+import math
+import operator
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorvine.charts.vine.band import open_words, slot_arcs, to_band
+from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.distributions.arguments import (
+    Lengths,
+    as_integers,
+    check_range,
+    check_scores,
+    check_shape,
+    checked_lengths,
+)
+
+
+class Valence(NamedTuple):
+    """Scores that depend on whether a head has a dependent yet, on each side.
+
+    `stop[b, h, side, has]` is added once for each word and side: side 0 is left, and `has` is 1 if
+    the word has a dependent there. `first`, laid out like the arcs but without labels, is added to
+    an arc whose dependent is its head's nearest on that side.
+    """
+
+    stop: Float[Tensor, "batch words 2 2"]
+    first: Float[Tensor, "batch words slots"] | None = None
+
+
+class RootBigram(NamedTuple):
+    """Scores for the sequence of roots, by their tags 0..T-1.
+
+    `transitions[s, t]` is added where a root tagged t is the next after one tagged s. Index T is
+    the sentence's edge: row T scores the first root, and column T the last.
+    """
+
+    tags: Int[Tensor, "batch words"]
+    transitions: Float[Tensor, "*batch tags+1 tags+1"]
+
+
+class Inputs:
+    """The checked arguments. Chart scores are made anew for each query, in its grad mode."""
+
+    def __init__(
+        self,
+        arcs: Tensor,
+        root: Tensor,
+        lengths: Lengths,
+        dense: bool,
+        k: int | None,
+        single_root: bool,
+        valence: Valence | None,
+        root_bigram: RootBigram | None,
+    ) -> None:
+        k = _checked_bound(arcs, dense, k)
+        batch, self.words = arcs.shape[:2]
+        self.labels = _checked_labels(arcs, root)
+        if single_root not in (True, False):
+            raise ValueError(f"expected single_root to be True or False, got {single_root!r}")
+        self.arcs, self.root, self.given_dense = arcs, root, dense
+        lengths = checked_lengths(lengths, batch, self.words, arcs.device)
+        # A narrow band is cut out first, so that nothing else is as large as the matrix.
+        self.frame = Frame(lengths, k, bool(single_root), dense and 8 * k > self.words)
+        self.valence = None if valence is None else self._checked_valence(valence)
+        self.transitions = None
+        if root_bigram is not None:
+            self._take_root_bigram(root_bigram)
+        given = (arcs, root, self.transitions, *(self.valence or ()))
+        wide = any(part is not None and part.dtype == torch.float64 for part in given)
+        self.dtype = torch.float64 if wide else torch.float32
+
+    def _checked_valence(self, valence: Valence) -> Valence:
+        _check_kind("valence", valence, Valence)
+        check_scores("valence.stop", valence.stop, self.arcs.device)
+        check_shape("valence.stop", valence.stop, (*self.arcs.shape[:2], 2, 2))
+        if valence.first is not None:
+            check_scores("valence.first", valence.first, self.arcs.device)
+            check_shape("valence.first", valence.first, self.arcs.shape[:3])
+        return valence
+
+    def _take_root_bigram(self, bigram: RootBigram) -> None:
+        _check_kind("root_bigram", bigram, RootBigram)
+        name, transitions = "root_bigram.transitions", bigram.transitions
+        check_scores(name, transitions, self.arcs.device)
+        states = max([2, *transitions.shape[-1:]])
+        check_shape(name, transitions, (states, states), (len(self.arcs), states, states))
+        tags = as_integers("root_bigram.tags", bigram.tags, self.arcs.device)
+        check_shape("root_bigram.tags", tags, self.arcs.shape[:2])
+        tags = tags.where(open_words(self.frame, self.words), 0)
+        wrong = (tags < 0) | (tags > states - 2)
+        check_range("root_bigram.tags", tags, wrong, f"from 0 to {states - 2}")
+        self.transitions, self.frame = transitions, self.frame._replace(root_states=tags)
+
+    def scores(self, dtype: torch.dtype, *, root_model: bool = True) -> Scores:
+        """With labels, arcs and root both have the label axis."""
+        arcs, root = self._laid_out(self.arcs).to(dtype), self.root.to(dtype).unsqueeze(2)
+        if self.labels is not None:
+            arcs, root = _with_labels(arcs, self.labels), _with_labels(root, self.labels)
+        first = childless = final = None
+        if self.valence is not None:
+            stop = self.valence.stop.to(dtype)
+            # A side with dependents has exactly one nearest, whose arc can carry its stop score.
+            head, dependent = slot_arcs(self.frame, self.words)
+            side = (dependent > head).long()
+            first, childless = stop[:, head.clamp(0, self.words - 1), side, 1], stop[..., 0]
+            if self.valence.first is not None:
+                first = first + self._laid_out(self.valence.first).to(dtype)
+        if self.transitions is not None and root_model:
+            transitions = self.transitions.to(dtype).expand(len(arcs), -1, -1)
+            sentence = torch.arange(len(arcs), device=arcs.device)[:, None]
+            entering, final = transitions[sentence, :, self.frame.root_states], transitions[..., -1]
+            root = root + (entering if self.labels is None else entering[..., None])
+        return Scores(arcs, root, first, childless, final)
+
+    def _laid_out(self, arcs: Tensor) -> Tensor:
+        if self.given_dense and not self.frame.dense:
+            return to_band(arcs, self.frame._replace(dense=True), self.frame.k)
+        return arcs
+
+
+def _check_kind(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        got = type(value).__name__
+        raise ValueError(f"expected {name} to be a tensorvine.{kind.__name__}, got {got}")
+
+
+def _with_labels(part: Tensor, labels: int) -> Tensor:
+    """A part without a label axis always takes label 0."""
+    if part.dim() == 4:
+        return part
+    return torch.nn.functional.pad(part[..., None], (0, labels - 1), value=-math.inf)
+
+
+def _checked_bound(arcs: Tensor, dense: bool, k: int | None) -> int:
+    name, axes = ("scores", "batch, words, words") if dense else ("arcs", "batch, words, 2k+1")
+    check_scores(name, arcs)
+    shape = arcs.shape
+    fits = len(shape) in (3, 4) and (shape[1] == shape[2] if dense else shape[2] % 2 == 1)
+    if not fits or 0 in shape[1:]:
+        raise ValueError(
+            f"expected {name} of shape [{axes}] or [{axes}, labels] with at least one word, "
+            f"got {list(shape)}"
+        )
+    if not dense:
+        return shape[2] // 2
+    if k is None:
+        return shape[1] - 1
+    if isinstance(k, bool) or not hasattr(k, "__index__") or k < 0:
+        raise ValueError(f"expected k to be None or an integer of at least 0, got {k!r}")
+    return min(operator.index(k), shape[1] - 1)
+
+
+def _checked_labels(arcs: Tensor, root: Tensor) -> int | None:
+    check_scores("root", root, arcs.device)
+    labels = arcs.shape[3] if arcs.dim() == 4 else root.shape[2] if root.dim() == 3 else None
+    plain = arcs.shape[:2]
+    check_shape("root", root, plain, *([(*plain, labels)] if labels else []))
+    return labels
