@@ -30,6 +30,8 @@ def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
 
 
 def as_integers(name: str, values: Any, device: torch.device) -> Int[Tensor, "..."]:
+    if isinstance(values, Tensor) and values.dtype == torch.int64 and values.device == device:
+        return values
     try:
         tensor = torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -53,7 +55,10 @@ def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.devi
         return torch.full((batch,), words, dtype=torch.int64, device=device)
     lengths = as_integers("lengths", lengths, device)
     check_shape("lengths", lengths, (batch,))
-    check_range("lengths", lengths, lengths.clamp(1, words) != lengths, f"from 1 to {words}")
+    # On a short batch, a list is checked in a fraction of the time of three torch calls.
+    listed = [] if lengths.is_meta else lengths.tolist()
+    if listed and not 1 <= min(listed) <= max(listed) <= words:
+        check_range("lengths", lengths, lengths.clamp(1, words) != lengths, f"from 1 to {words}")
     return lengths
 
 

@@ -1,5 +1,6 @@
 """Picks the back end, and ties the kernels into autograd. Scores have no label axis here."""
 
+import math
 from types import ModuleType
 from typing import Any
 
@@ -76,19 +77,22 @@ class _InsideOutside(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, frame: Frame, dtype: torch.dtype, *parts: Any) -> tuple[Any, ...]:
         totals, found = kernels().marginals(Scores(*parts), frame)
-        ctx.frame = frame
-        ctx.save_for_backward(totals, *parts, *found)
+        unparsed = totals.numpy() == -math.inf
+        ctx.frame, ctx.unparsed = frame, torch.from_numpy(unparsed) if unparsed.any() else None
+        ctx.save_for_backward(*parts, *found)
         ctx.set_materialize_grads(False)
         return totals.to(dtype), *found
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, *through: Any) -> tuple[Any, ...]:
-        totals, *saved = ctx.saved_tensors
-        scores, found = Scores(*saved[: len(through)]), Scores(*saved[len(through) :])
+        saved = ctx.saved_tensors
+        scores, found = Scores(*saved[: len(through)]), saved[len(through) :]
         gradients: list[Tensor | None] = [None] * len(through)
         if upstream is not None:
-            # A sentence with no parse has no gradient, even if the loss made NaN of its -inf.
-            scale = upstream.masked_fill(totals.isneginf(), 0).to(scores.arcs.dtype)[:, None, None]
+            if ctx.unparsed is not None:
+                # These sentences have no gradient, even if the loss made NaN of their -inf.
+                upstream = upstream.masked_fill(ctx.unparsed, 0)
+            scale = upstream.to(scores.arcs.dtype).view(-1, 1, 1)
             for index, part in enumerate(found):
                 if ctx.needs_input_grad[2 + index]:
                     gradients[index] = part * (scale if part.dim() == 3 else scale[:, 0])

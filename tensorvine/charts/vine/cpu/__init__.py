@@ -25,8 +25,11 @@ def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
 
 def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
     """The log partition in float64, and each part's probability."""
-    result = scores.map(lambda part: part.new_empty(part.shape))
-    return _sum(scores, frame, _flat_parts(result)), result
+    # Numpy asks for huge pages and torch does not, which tells on a long sentence.
+    absent = _NO_FLOATS[scores.arcs.dtype]
+    out = [absent if part is None else np.empty(part.shape, absent.dtype) for part in scores]
+    totals = _sum(scores, frame, tuple([part.ravel() for part in out]))
+    return totals, Scores(*[None if part is absent else torch.from_numpy(part) for part in out])
 
 
 def best(

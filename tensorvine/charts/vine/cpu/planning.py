@@ -17,10 +17,9 @@ from tensorvine.charts.vine.cpu.layout import (
 )
 from tensorvine.charts.vine.cpu.task import Integers, Plan
 
-import os
 
-# A group's chart should stay in the second-level cache.
-_LARGEST_GROUP_CELLS = int(os.environ.get("CELLS", 40_000))
+# Past this a group's chart is so far out of cache that a smaller group is faster.
+_LARGEST_GROUP_CELLS = 40_000
 # Fewer terms than this are done before a second thread has woken.
 _TERMS_PER_THREAD = 40_000
 

@@ -49,21 +49,19 @@ def _copy_arcs(
     inward: bool,
 ) -> None:
     """Copy between the arcs and two tables: a right one, and the left one that follows it."""
-    shape = batch.shape
-    for lane in range(len(members)):
-        length = batch.lengths[members[lane]]
-        origin = shape.origin + members[lane] * shape.sentence_step
-        for width in range(1, min(layout.k + 1, length)):
-            right = view(plane, row(layout, right_table, width) + lane, 1)
-            left = view(plane, row(layout, right_table + 1, width) + lane, 1)
-            rightward = view(arcs, origin + width * (shape.word_step - shape.head_step), 1)
-            leftward = view(arcs, origin + width * shape.head_step, 1)
-            for word in range(length - width):
-                at, source = word * layout.group, word * shape.word_step
+    shape, outer, inner = batch.shape, view(arcs, 0, 1), view(plane, 0, 1)
+    right_step, to_left = shape.word_step - shape.head_step, (layout.k + 1) * layout.pitch
+    # Word by word, so that each cache line on either side is fetched about once.
+    for word in range(layout.words - 1):
+        for lane in range(len(members)):
+            right = left = shape.origin + members[lane] * shape.sentence_step + word * shape.word_step
+            at = row(layout, right_table, 0) + word * layout.group + lane
+            for _ in range(min(layout.k, batch.lengths[members[lane]] - 1 - word)):
+                right, left, at = right + right_step, left + shape.head_step, at + layout.pitch
                 if inward:
-                    right[at], left[at] = rightward[source], leftward[source]
+                    inner[at], inner[at + to_left] = outer[right], outer[left]
                 else:
-                    rightward[source], leftward[source] = right[at], left[at]
+                    outer[right], outer[left] = inner[at], inner[at + to_left]
 
 
 @inlined
