@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from tensorvine import compat, semirings
     from tensorvine.distributions import RootBigram, Valence, VineCRF
     from tensorvine.runs.models import load
-    from tensorvine.treebank import Sentence, read_conllu
+    from tensorvine.treebank import Sentence, Word, read_conllu
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "UserError",
     "Valence",
     "VineCRF",
+    "Word",
     "compat",
     "load",
     "read_conllu",
@@ -31,6 +32,7 @@ _HOMES = {
     "VineCRF": "distributions",
     "load": "runs.models",
     "Sentence": "treebank",
+    "Word": "treebank",
     "read_conllu": "treebank",
 }
 

@@ -14,11 +14,11 @@ from tensorvine.charts.native.compiling import inlined
 from tensorvine.charts.native.vectors import (
     Vector,
     View,
-    lane_bits,
     binary_exponent,
     binary_mantissa,
     exp_near_zero,
     first_lane,
+    lane_bits,
     maximum,
     minimum,
     power_of_two,

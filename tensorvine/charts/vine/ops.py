@@ -1,6 +1,7 @@
 """Picks the back end, and ties the kernels into autograd. Scores have no label axis here."""
 
 import math
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.gradients import recording, variable
+from tensorvine.charts.native import import_kernels
 from tensorvine.charts.vine import tensor
 from tensorvine.charts.vine.problem import Frame, Scores
 
@@ -28,11 +30,10 @@ def resolve_backend(backend: str, device: torch.device) -> str:
     return backend
 
 
+@cache
 def kernels() -> ModuleType:
     """The numba back end, imported on first use, as numba is slow to import."""
-    from tensorvine.charts.vine import cpu  # noqa: PLC0415
-
-    return cpu
+    return import_kernels("tensorvine.charts.vine.cpu")
 
 
 def _module(backend: str) -> Any:
@@ -87,7 +88,7 @@ class _InsideOutside(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor | None, *through: Any) -> tuple[Any, ...]:
         saved = ctx.saved_tensors
         scores, found = Scores(*saved[: len(through)]), saved[len(through) :]
-        gradients: list[Tensor | None] = [None] * len(through)
+        gradients: list[Any] = [None] * len(through)
         if upstream is not None:
             if ctx.unparsed is not None:
                 # These sentences have no gradient, even if the loss made NaN of their -inf.

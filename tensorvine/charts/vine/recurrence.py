@@ -104,7 +104,8 @@ def _spine(
     for word, ending in enumerate(no_right[..., None].unbind(-2)):
         # climbing(j) = covered(j) * no_left(j) + sum over w of climbing(j - w) * left_arc(j - w, j)
         top = semiring.dot(torch.cat([covered[..., None], climbing], dim=-1), climbs[word])
-        # descending(j) = climbing(j) * root(j) + sum over w of descending(j - w) * right_arc(j - w, j)
+        # descending(j) = climbing(j) * root(j)
+        #     + sum over w of descending(j - w) * right_arc(j - w, j)
         planted = semiring.times(semiring.dot(top, roots[word])[..., None], gates[word])
         bottom = semiring.dot(torch.cat([planted[..., None], descending], dim=-1), descents[word])
         # covered(j + 1) = descending(j) * no_right(j)

@@ -75,9 +75,12 @@ def aligned(p: Inputs, q: Inputs) -> tuple[Scores, Scores, Frame]:
     k = max(p.frame.k, q.frame.k)
     left, right = _widened(p, k), _widened(q, k)
     p_tags, q_tags = p.frame.root_states, q.frame.root_states
-    if p_tags is not None and q_tags is not None:
-        if left.root.shape != right.root.shape or _differ(p_tags, q_tags):
-            raise ValueError("expected two root bigram models over the same tags")
+    if (
+        p_tags is not None
+        and q_tags is not None
+        and (left.root.shape != right.root.shape or _differ(p_tags, q_tags))
+    ):
+        raise ValueError("expected two root bigram models over the same tags")
     frame = p.frame._replace(k=k, dense=False, root_states=q_tags if p_tags is None else p_tags)
     return cleaned(_like(left, right), frame), cleaned(_like(right, left), frame), frame
 

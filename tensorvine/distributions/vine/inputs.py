@@ -67,7 +67,7 @@ class Inputs:
         # A narrow band is cut out first, so that nothing else is as large as the matrix.
         self.frame = Frame(lengths, k, bool(single_root), dense and 8 * k > self.words)
         self.valence = None if valence is None else self._checked_valence(valence)
-        self.transitions = None
+        self.transitions: Tensor | None = None
         if root_bigram is not None:
             self._take_root_bigram(root_bigram)
         given = (arcs, root, self.transitions, *(self.valence or ()))

@@ -15,7 +15,10 @@ from tensorvine.charts.vine.cpu.task import Floats, Integers, Plan
 from tensorvine.charts.vine.problem import Frame, Scores
 
 _NO_INTEGERS = np.empty(0, dtype=np.int64)
-_NO_FLOATS = {torch.float32: np.empty(0, np.float32), torch.float64: np.empty(0, np.float64)}
+_NO_FLOATS: dict[torch.dtype, Floats] = {
+    torch.float32: np.empty(0, np.float32),
+    torch.float64: np.empty(0, np.float64),
+}
 
 
 def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
@@ -29,7 +32,7 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
     absent = _NO_FLOATS[scores.arcs.dtype]
     out = [absent if part is None else np.empty(part.shape, absent.dtype) for part in scores]
     totals = _sum(scores, frame, tuple([part.ravel() for part in out]))
-    return totals, Scores(*[None if part is absent else torch.from_numpy(part) for part in out])
+    return totals, scores.refill(torch.from_numpy(part) for part in out if part is not absent)
 
 
 def best(

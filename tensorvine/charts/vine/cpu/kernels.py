@@ -106,6 +106,6 @@ def sum_parses(team: Team, batch: Any, plan: Any, totals: Totals, marginals: Any
 def pick_parses(
     team: Team, batch: Any, plan: Any, totals: Totals, seeds: Integers, heads: Integers
 ) -> None:
-    """One sample for each seed, or with no seeds the best parse. Heads are [draws, batch, words]."""
+    """A sample for each seed, or with none the best parse. Heads are [draws, batch, words]."""
     named = Batch(Parts(*batch[0]), batch[1], batch[2], Shape(*batch[3]))
     _pick_on_team(team, (named, Plan(*plan), totals, seeds, heads))

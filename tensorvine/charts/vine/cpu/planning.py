@@ -17,7 +17,6 @@ from tensorvine.charts.vine.cpu.layout import (
 )
 from tensorvine.charts.vine.cpu.task import Integers, Plan
 
-
 # Past this a group's chart is so far out of cache that a smaller group is faster.
 _LARGEST_GROUP_CELLS = 40_000
 # Fewer terms than this are done before a second thread has woken.

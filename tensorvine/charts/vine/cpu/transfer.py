@@ -54,7 +54,9 @@ def _copy_arcs(
     # Word by word, so that each cache line on either side is fetched about once.
     for word in range(layout.words - 1):
         for lane in range(len(members)):
-            right = left = shape.origin + members[lane] * shape.sentence_step + word * shape.word_step
+            right = left = (
+                shape.origin + members[lane] * shape.sentence_step + word * shape.word_step
+            )
             at = row(layout, right_table, 0) + word * layout.group + lane
             for _ in range(min(layout.k, batch.lengths[members[lane]] - 1 - word)):
                 right, left, at = right + right_step, left + shape.head_step, at + layout.pitch

@@ -1,0 +1,3 @@
+from tensorvine.cli import main
+
+main()

@@ -1,0 +1,36 @@
+"""The `tensorvine` command. A command imports torch only when it runs, so `--help` is quick."""
+
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from tensorvine.cli.evaluate import evaluate
+from tensorvine.cli.parse import parse
+from tensorvine.cli.train import train
+from tensorvine.errors import UserError
+
+app = typer.Typer(
+    help="Train, score and run fast chart parsers.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (train, evaluate, parse):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run a command. A user's mistake is one line on standard error, and exit status 2."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        sys.exit(app(list(arguments) or ["--help"], "tensorvine", standalone_mode=False) or 0)
+    except UserError as error:
+        _refuse(str(error))
+    except typer.TyperException as error:
+        _refuse(error.format_message())
+
+
+def _refuse(problem: str) -> NoReturn:
+    print(f"tensorvine: {' '.join(problem.splitlines())}", file=sys.stderr)
+    sys.exit(2)

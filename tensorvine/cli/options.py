@@ -1,0 +1,19 @@
+"""The options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+Device = Annotated[
+    str, Option("--device", metavar="DEVICE", help="auto, cpu, cuda, cuda:N or mps.")
+]
+ModelFolder = Annotated[Path | None, Option("--model", metavar="DIR", help="A folder from train.")]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a config key; repeatable."),
+]
+SkipInvalid = Annotated[
+    bool,
+    Option("--skip-invalid", help="Report and count invalid sentences, and go on without them."),
+]

@@ -1,0 +1,82 @@
+"""Dependency scores: the official UD ones, and Eisner and Smith's for partial parses."""
+
+import unicodedata
+from dataclasses import dataclass
+
+from tensorvine.treebank import Sentence, Word
+
+_UNIVERSAL_TAGS = frozenset(
+    "ADJ ADP ADV AUX CCONJ DET INTJ NOUN NUM PART PRON PROPN PUNCT SCONJ SYM VERB X".split()  # noqa: SIM905
+)
+
+
+@dataclass
+class AttachmentScores:
+    """Counts that grow sentence by sentence."""
+
+    words: int = 0
+    right_heads: int = 0
+    right_relations: int = 0
+    right_tags: int = 0
+    # The vine paper's arcs leave out those from the root and those to punctuation.
+    gold_arcs: int = 0
+    predicted_arcs: int = 0
+    right_arcs: int = 0
+
+    def add(self, gold: Sentence, predicted: Sentence) -> None:
+        """Both must have the same words, and all their heads."""
+        check_same_words(gold, predicted)
+        gold.known_heads()
+        predicted.known_heads()
+        for wanted, found in zip(gold.words, predicted.words, strict=True):
+            attached = wanted.head == found.head
+            self.words += 1
+            self.right_heads += attached
+            self.right_relations += attached and _universal(wanted) == _universal(found)
+            self.right_tags += wanted.upos == found.upos
+            if not _is_punctuation(wanted):
+                self.gold_arcs += wanted.head != 0
+                self.predicted_arcs += found.head != 0
+                self.right_arcs += attached and wanted.head != 0
+
+    def percentages(self) -> dict[str, float]:
+        return {
+            "uas": _percent(self.right_heads, self.words),
+            "las": _percent(self.right_relations, self.words),
+            "upos": _percent(self.right_tags, self.words),
+            "precision": _percent(self.right_arcs, self.predicted_arcs),
+            "recall": _percent(self.right_arcs, self.gold_arcs),
+            "f1": _percent(2 * self.right_arcs, self.predicted_arcs + self.gold_arcs),
+        }
+
+
+def check_same_words(gold: Sentence, predicted: Sentence) -> None:
+    place = f" at {gold.source}:{gold.line}" if gold.line else ""
+    for index, (wanted, found) in enumerate(zip(gold.words, predicted.words, strict=False)):
+        # As in the official scorer, spaces inside a form do not count.
+        if wanted.form != found.form and _unspaced(wanted) != _unspaced(found):
+            problem = f"found {found.form!r} where the gold sentence{place} has {wanted.form!r}"
+            raise predicted.error(problem, index)
+    if len(gold) != len(predicted):
+        raise predicted.error(
+            f"found {len(predicted)} words, but the gold sentence{place} has {len(gold)}"
+        )
+
+
+def _unspaced(word: Word) -> str:
+    return "".join(word.form.split())
+
+
+def _universal(word: Word) -> str:
+    return word.deprel.partition(":")[0]
+
+
+def _is_punctuation(word: Word) -> bool:
+    """By the tag in UD; with other tag sets by the characters, as the CoNLL-X task did."""
+    if word.upos in _UNIVERSAL_TAGS:
+        return word.upos == "PUNCT"
+    return all(unicodedata.category(character).startswith("P") for character in word.form)
+
+
+def _percent(part: int, whole: int) -> float:
+    return 100 * part / whole if whole else 0.0

@@ -1,0 +1,39 @@
+"""The keys of `configs/vine.toml`."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PositiveInt
+
+from tensorvine.parsers.protocol import Config
+from tensorvine.treebank import Sentence
+
+
+def _bound(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("not a bound")
+    return None if value == "none" else value
+
+
+class VineConfig(Config):
+    fixed_by_training = ("model", "tags")
+
+    automata: Literal["A", "B", "C"] = Field("C", description="A, B or C")
+    length: Literal["none", "d", "h", "dhc"] = Field("dhc", description="none, d, h or dhc")
+    k: Annotated[PositiveInt | None, BeforeValidator(_bound)] = Field(
+        None, description="a whole number from 1, or none"
+    )
+    tags: Literal["upos", "xpos"] = Field("upos", description="upos or xpos")
+    bounds: Literal["uniform"] = Field("uniform", description="uniform")
+    search: Literal["chart"] = Field("chart", description="chart")
+    smoothing: float = Field(1.0, ge=1e-6, le=1e6, description="a number from 1e-6 to 1e6")
+
+    def tags_of(self, sentence: Sentence) -> list[str]:
+        if self.tags == "upos":
+            return [word.upos for word in sentence.words]
+        return [word.xpos for word in sentence.words]
+
+    def check_tags(self, sentence: Sentence) -> None:
+        """A lone _ is one more tag, but a sentence of nothing else has not been tagged."""
+        if all(tag == "_" for tag in self.tags_of(sentence)):
+            column = self.tags.upper()
+            raise sentence.error(f"this model parses {column} tags, and the sentence has none")

@@ -1,0 +1,80 @@
+"""Training: counts of the events in trees that have been made to fit the bound.
+
+The model stores counts, not probabilities, so that `automata`, `length` and `smoothing` can change
+when it is loaded. Each table has a row for each event seen, whose last column is its count. Tag 0
+stands for every unseen tag, and side 0 is left.
+
+    words      tag
+    arcs       head tag, child tag, side, 0 for the nearest child or 1 for a later one, length
+    roots      previous root's tag, next root's tag; -1 is the sentence's edge
+    relations  head tag (-1 for a root of the gold tree), child tag, side, relation
+"""
+
+from collections import Counter
+from itertools import pairwise
+
+import torch
+
+from tensorvine.parsers.protocol import State
+from tensorvine.parsers.vine.config import VineConfig
+from tensorvine.treebank import Sentence, graft, lift
+
+EDGE = -1
+_EVENT_COLUMNS = {"words": 1, "arcs": 5, "roots": 2, "relations": 4}
+
+
+class VineCounter:
+    def __init__(self, config: VineConfig) -> None:
+        self._config = config
+        self._tags: dict[str, int] = {}
+        self._relations: dict[str, int] = {}
+        self._counts: dict[str, Counter[tuple[int, ...]]] = {
+            name: Counter() for name in _EVENT_COLUMNS
+        }
+
+    def check(self, sentence: Sentence) -> None:
+        self._config.check_tags(sentence)
+        sentence.known_heads()
+
+    def learn(self, sentences: list[Sentence]) -> Counter[str]:
+        changes = Counter(lifted_arcs=0, grafted_arcs=0)
+        for sentence in sentences:
+            names = self._config.tags_of(sentence)
+            # With the edge in front, a head's number is the index of its tag.
+            tags = [EDGE, *(self._tags.setdefault(name, len(self._tags) + 1) for name in names)]
+            gold = sentence.known_heads()
+            lifted = lift(gold)
+            grafted = graft(lifted, self._config.k)
+            changes["lifted_arcs"] += _differences(gold, lifted)
+            changes["grafted_arcs"] += _differences(lifted, grafted)
+            self._count_vine(tags, grafted)
+            self._count_relations(tags, gold, sentence)
+        return changes
+
+    def _count_vine(self, tags: list[int], heads: list[int]) -> None:
+        self._counts["words"].update((tag,) for tag in tags[1:])
+        roots = [tags[word] for word, head in enumerate(heads, start=1) if head == 0]
+        self._counts["roots"].update(pairwise([EDGE, *roots, EDGE]))
+        sides_with_a_child = set()
+        arcs = sorted((abs(word - head), head, word) for word, head in enumerate(heads, 1) if head)
+        for length, head, word in arcs:
+            side = int(word > head)
+            later = int((head, side) in sides_with_a_child)
+            self._counts["arcs"][tags[head], tags[word], side, later, length] += 1
+            sides_with_a_child.add((head, side))
+
+    def _count_relations(self, tags: list[int], heads: list[int], sentence: Sentence) -> None:
+        for number, (head, word) in enumerate(zip(heads, sentence.words, strict=True), start=1):
+            relation = self._relations.setdefault(word.deprel, len(self._relations))
+            self._counts["relations"][tags[head], tags[number], int(number > head), relation] += 1
+
+    def state(self) -> State:
+        weights = {}
+        for name, counts in self._counts.items():
+            rows = sorted((*event, count) for event, count in counts.items())
+            weights[name] = torch.tensor(rows, dtype=torch.int64).view(-1, _EVENT_COLUMNS[name] + 1)
+        return State(weights, {"tags": list(self._tags), "relations": list(self._relations)})
+
+
+def _differences(before: list[int], after: list[int]) -> int:
+    return sum(old != new for old, new in zip(before, after, strict=True))

@@ -1,0 +1,1 @@
+"""Configs, batching, the training loop, model folders and corpus streaming."""

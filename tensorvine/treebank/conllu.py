@@ -1,0 +1,86 @@
+"""Reads CoNLL-U, and CoNLL-X, whose ten columns stand in the same places."""
+
+import re
+from collections.abc import Iterator
+
+from tensorvine.errors import UserError
+from tensorvine.treebank.files import Block, StrPath, read_blocks
+from tensorvine.treebank.sentences import Sentence, Word
+from tensorvine.treebank.transforms import find_cycle
+
+_COLUMNS = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
+_RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9})")
+_EMPTY_NODE = re.compile(r"([0-9]{1,9})\.[0-9]+")
+
+
+def read_conllu(path: StrPath) -> Iterator[Sentence]:
+    """Stream a file's sentences. A fault raises `UserError` with the file and line."""
+    return map(parse_block, read_blocks(path))
+
+
+def parse_block(block: Block) -> Sentence:
+    block.check_encoding()
+    sentence = Sentence([], [], block.source, block.line)
+    words = sentence.words
+    token_end = token_line = 0
+    for number, line in enumerate(block.lines, start=block.line):
+        if line.startswith("#"):
+            sentence.other_lines.append((len(words), line))
+            continue
+        try:
+            row = _split(line)
+            if row[0] == str(len(words) + 1):
+                words.append(Word(*row[1:6], _head(row[6]), *row[7:]))  # type: ignore[arg-type, call-arg]
+                continue
+            if end := _token_end(row[0], len(words), token_end):
+                token_end, token_line = end, number
+        except UserError as error:
+            raise UserError(str(error), block.source, number) from None
+        sentence.other_lines.append((len(words), line))
+
+    if not words:
+        raise UserError("expected words before the next blank line", block.source, block.line)
+    if token_end > len(words):
+        problem = f"the multiword token ends at word {token_end}, past the last, {len(words)}"
+        raise UserError(problem, block.source, token_line)
+    _check_heads(sentence)
+    return sentence
+
+
+def _split(line: str) -> list[str]:
+    row = line.split("\t")
+    if len(row) != len(_COLUMNS):
+        raise UserError(f"expected 10 columns separated by tabs, found {len(row)}")
+    if "" in row:
+        raise UserError(f"{_COLUMNS[row.index('')]} is empty; write _ for no value")
+    return row
+
+
+def _head(text: str) -> int | None:
+    if text == "_":
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise UserError(f"expected HEAD to be a word's number, 0 or _, found {text[:20]!r}")
+    return int(text)
+
+
+def _token_end(identifier: str, words: int, latest_end: int) -> int:
+    """The last word of a multiword token, or 0 for an empty node."""
+    if span := _RANGE.fullmatch(identifier):
+        if latest_end < words + 1 == int(span[1]) < int(span[2]):
+            return int(span[2])
+    elif (node := _EMPTY_NODE.fullmatch(identifier)) and int(node[1]) == words:
+        return 0
+    hint = "; is a blank line missing?" if identifier == "1" else ""
+    raise UserError(f"expected ID {words + 1}, found {identifier[:20]!r}{hint}")
+
+
+def _check_heads(sentence: Sentence) -> None:
+    heads = [word.head or 0 for word in sentence.words]
+    if max(heads) > len(heads):
+        word = next(word for word, head in enumerate(heads) if head > len(heads))
+        problem = f"HEAD {heads[word]} is out of range: the sentence has {len(heads)} words"
+        raise sentence.error(problem, word)
+    if cycle := find_cycle(heads):
+        path = " -> ".join(map(str, [*cycle[:8], *["..."] * (len(cycle) > 8), cycle[0]]))
+        raise sentence.error(f"the heads form a cycle: {path}", cycle[0] - 1)

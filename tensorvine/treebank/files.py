@@ -1,0 +1,119 @@
+"""The one place where text files are opened, decoded and written."""
+
+import io
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from tensorvine.errors import UserError
+
+StrPath = str | os.PathLike[str]
+STANDARD_STREAM = "-"
+
+
+class Block(NamedTuple):
+    """Lines that stand between blank lines, without their line ends."""
+
+    lines: list[str]
+    source: str
+    line: int  # the number of the first
+
+    def check_encoding(self) -> None:
+        """Bad bytes are kept until now, so that they spoil one block and not the file."""
+        text = "\n".join(self.lines)
+        try:
+            text.encode()
+        except UnicodeEncodeError as error:
+            byte = ord(text[error.start]) & 0xFF
+            line = self.line + text.count("\n", 0, error.start)
+            problem = f"byte 0x{byte:02x} is not UTF-8; save the file as UTF-8"
+            raise UserError(problem, self.source, line) from None
+
+
+@contextmanager
+def reported(path: StrPath, action: str) -> Iterator[None]:
+    """Turn the system's refusal into a user's error."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UserError(f"cannot {action}: {error.strerror or error}", os.fspath(path)) from None
+
+
+@contextmanager
+def _opened(path: StrPath) -> Iterator[BinaryIO]:
+    if os.fspath(path) == STANDARD_STREAM:
+        yield sys.stdin.buffer
+    else:
+        with Path(path).open("rb") as stream:
+            yield stream
+
+
+def read_blocks(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[Block]:
+    """Stream a file, or standard input for "-". `advance` is told of the bytes read."""
+    source = "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
+    with reported(source, "read"), _opened(path) as stream:
+        text = io.TextIOWrapper(stream, encoding="utf-8-sig", errors="surrogateescape")
+        lines: list[str] = []
+        number = told = 0
+        try:
+            for number, line in enumerate(text, start=1):
+                if not line.isspace():
+                    lines.append(line.rstrip("\n"))
+                elif lines:
+                    yield Block(lines, source, number - len(lines))
+                    lines = []
+                    if advance and stream.seekable():
+                        advance(stream.tell() - told)
+                        told = stream.tell()
+            if lines:
+                yield Block(lines, source, number + 1 - len(lines))
+        finally:
+            # The wrapper would close standard input when it goes.
+            if not stream.closed:
+                text.detach()
+
+
+def read_text(path: StrPath) -> str:
+    """A whole small file."""
+    with reported(path, "read"):
+        text = Path(path).read_text(encoding="utf-8-sig", errors="surrogateescape")
+    Block(text.split("\n"), os.fspath(path), 1).check_encoding()
+    return text
+
+
+@contextmanager
+def writing(path: StrPath) -> Iterator[BinaryIO]:
+    """Write standard output for "-". A file is replaced only once the new one is whole."""
+    with reported(path, "write"):
+        if os.fspath(path) == STANDARD_STREAM:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        elif Path(path).exists() and not Path(path).is_file():
+            # A device or a pipe cannot be replaced.
+            with Path(path).open("wb") as stream:
+                yield stream
+        else:
+            with _replacing(Path(path).resolve()) as stream:
+                yield stream
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
