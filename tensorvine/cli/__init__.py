@@ -1,5 +1,6 @@
 """The `tensorvine` command. A command imports torch only when it runs, so `--help` is quick."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -23,6 +24,9 @@ for command in (train, evaluate, parse):
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A user's mistake is one line on standard error, and exit status 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    # A corpus makes millions of objects and no cycles; at the default, collecting takes as long
+    # as parsing.
+    gc.set_threshold(200_000)
     try:
         sys.exit(app(list(arguments) or ["--help"], "tensorvine", standalone_mode=False) or 0)
     except UserError as error:

@@ -77,7 +77,8 @@ class Reader:
                 yield valid
 
     def _check_format(self, first: Block, given: Format | None) -> None:
-        found = given or detect(first)
+        # When asked to go on, a first sentence too damaged to recognise is just another to skip.
+        found = given or (Format.CONLLU if self._skip_invalid else detect(first))
         if found != Format.CONLLU:
             first.check_encoding()
             raise UserError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from tensorvine.collector import collector_paused
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.protocol import Config, State
@@ -42,6 +43,7 @@ class Model:
         return sentence
 
     @torch.inference_mode()
+    @collector_paused()
     def parse_window(self, window: list[Sentence]) -> list[Sentence]:
         """Parse checked sentences."""
         parsed = window.copy()

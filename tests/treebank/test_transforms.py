@@ -1,0 +1,46 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tensorvine.treebank import graft, lift
+from tests.enumeration import all_parses, is_projective_forest
+from tests.sentences import trees
+
+
+def ancestors(heads, word):
+    return [heads[word - 1], *ancestors(heads, heads[word - 1])] if word else []
+
+
+@given(heads=trees())
+def test_lifting_gives_a_projective_tree_by_moving_words_up(heads):
+    lifted = lift(heads)
+    assert is_projective_forest(lifted)
+    assert lifted.count(0) == 1
+    assert all(head in ancestors(heads, word) for word, head in enumerate(lifted, start=1))
+    assert (lifted == heads) == is_projective_forest(heads)
+
+
+def test_lifting_an_extraposed_clause():
+    # A storm came that broke glass: the clause moves from the noun to the verb.
+    assert lift([2, 3, 0, 5, 2, 5]) == [2, 3, 0, 5, 3, 5]
+
+
+def test_lifting_refuses_a_cycle():
+    with pytest.raises(ValueError, match="cycle"):
+        lift([2, 1])
+
+
+def test_a_deep_chain():
+    assert lift(range(20_000)) == list(range(20_000))
+
+
+@given(heads=trees(st.integers(1, 5)), k=st.integers(1, 4))
+def test_grafting_keeps_as_many_arcs_as_any_parse_can(heads, k):
+    projective = lift(heads)
+
+    def kept(parse):
+        return sum(ours == gold != 0 for ours, gold in zip(parse, projective, strict=True))
+
+    grafted, feasible = tuple(graft(projective, k)), all_parses(len(heads), k, False)
+    assert grafted in feasible
+    assert kept(grafted) == max(map(kept, feasible))
