@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -27,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # A corpus makes millions of objects and no cycles; at the default, collecting takes as long
     # as parsing.
     gc.set_threshold(200_000)
+    warnings.formatwarning = lambda message, *_, **__: f"tensorvine: warning: {message}\n"
     try:
         sys.exit(app(list(arguments) or ["--help"], "tensorvine", standalone_mode=False) or 0)
     except UserError as error:

@@ -5,6 +5,7 @@ from typer import Argument, Option
 
 from tensorvine.cli.options import Device, ModelFolder, Overrides, SkipInvalid
 from tensorvine.errors import UserError
+from tensorvine.treebank.files import STANDARD_STREAM, writing
 
 
 def evaluate(
@@ -24,17 +25,20 @@ def evaluate(
     """Score a model, or a file of parses, against gold trees."""
     from tensorvine.runs import corpus, evaluation
 
-    reader = corpus.Reader(skip_invalid=skip_invalid)
-    if predicted is None:
-        from tensorvine.runs import configs, models
-
-        loaded = models.load_with(model, device, configs.parse_overrides(overrides or []))
-        score = evaluation.score_oracle if oracle else evaluation.score_model
-        scores = score(loaded, evaluation.gold_sentences(loaded, gold, reader), gold)
-    elif model or oracle or overrides:
+    if predicted is not None and (model or oracle or overrides):
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
-    else:
-        scores = evaluation.score_file(predicted, gold, reader)
-    reader.report_skipped()
+    with corpus.Reader(skip_invalid=skip_invalid) as reader:
+        if predicted is None:
+            from tensorvine.runs import configs, models
+
+            settings = configs.parse_overrides(overrides or [])
+            loaded = models.load(model, device=device, overrides=settings)
+            score = evaluation.score_oracle if oracle else evaluation.score_model
+            scores = score(loaded, evaluation.gold_sentences(loaded, gold, reader), gold)
+        else:
+            scores = evaluation.score_file(predicted, gold, reader)
+    if reader.skipped:
+        scores["skipped"] = reader.skipped
     table = "\n".join(f"{name:<18}{value:>12,.2f}" for name, value in scores.items())
-    print(json.dumps(scores) if as_json else table)
+    with writing(STANDARD_STREAM) as stream:
+        stream.write(f"{json.dumps(scores) if as_json else table}\n".encode())

@@ -1,3 +1,4 @@
+import sys
 from typing import Annotated
 
 from typer import Argument, Option
@@ -21,9 +22,12 @@ def parse(
     """Parse sentences, and write them in their order."""
     from tensorvine.runs import configs, corpus, models
 
-    loaded = models.load_with(model, device, configs.parse_overrides(overrides or []))
-    reader = corpus.Reader(skip_invalid=skip_invalid)
-    sentences = reader.sentences(files or [STANDARD_STREAM], "parsing", loaded.parser.check, given)
-    with writing(output) as stream:
+    paths = files or [STANDARD_STREAM]
+    if skip_invalid:
+        corpus.check_not_an_input(output, paths)
+    loaded = models.load(model, device=device, overrides=configs.parse_overrides(overrides or []))
+    # A bar would be drawn into parses that go to the same terminal.
+    bars = output != STANDARD_STREAM or not sys.stdout.isatty()
+    with corpus.Reader(skip_invalid=skip_invalid, bars=bars) as reader, writing(output) as stream:
+        sentences = reader.sentences(paths, "parsing", loaded.parser.check, given)
         stream.writelines(sentence.to_conllu().encode() for sentence in loaded.parse(sentences))
-    reader.report_skipped()

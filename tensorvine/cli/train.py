@@ -25,7 +25,9 @@ def train(
     from tensorvine.runs import configs, corpus, devices, training
 
     settings = configs.read_config(config, configs.parse_overrides(overrides or []))
-    training.check_destination(out, settings, resume=resume, overwrite=overwrite)
-    reader = corpus.Reader(skip_invalid=skip_invalid)
-    training.train(settings, train_file, dev, out, devices.find_device(device), reader)
-    reader.report_skipped()
+    found = devices.find_device(device)
+    with corpus.Reader(skip_invalid=skip_invalid) as reader:
+        if training.must_train(out, settings, resume=resume, overwrite=overwrite):
+            training.train(settings, train_file, dev, out, found, reader)
+        else:
+            reader.say(f"the run in {out} has finished; --overwrite trains again")

@@ -8,14 +8,14 @@ WINDOW_WORDS = 30_000
 _BATCH_COST = 250_000
 
 
-def windows(sentences: Iterable[Sentence], words: int = WINDOW_WORDS) -> Iterator[list[Sentence]]:
-    """Runs of consecutive sentences, of about this many words each."""
+def windows(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
+    """Runs of consecutive sentences, of about `WINDOW_WORDS` words each."""
     window: list[Sentence] = []
     size = 0
     for sentence in sentences:
         window.append(sentence)
         size += len(sentence)
-        if size >= words:
+        if size >= WINDOW_WORDS:
             yield window
             window, size = [], 0
     if window:

@@ -44,7 +44,7 @@ def read_config(name: StrPath, overrides: Mapping[str, Any]) -> Config:
 
 
 def overridden(config: Config, overrides: Mapping[str, Any]) -> Config:
-    return make_config({**config.model_dump(), **overrides}, "--set")
+    return make_config({**config.model_dump(), **overrides}, None)
 
 
 def make_config(values: Mapping[str, Any], source: object) -> Config:

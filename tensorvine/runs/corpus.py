@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -10,28 +12,44 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.conllu import parse_block
-from tensorvine.treebank.files import Block, StrPath, read_blocks, reported
+from tensorvine.treebank.files import STANDARD_STREAM, Block, StrPath, read_blocks, reported
 from tensorvine.treebank.formats import Format, detect
 
 
 class Reader:
     """How one command reads. It reports on standard error, with bars if that is a terminal."""
 
-    def __init__(self, *, skip_invalid: bool = False, quiet: bool = False) -> None:
+    def __init__(self, *, skip_invalid: bool, bars: bool = True) -> None:
         self.skipped = 0
         self._skip_invalid = skip_invalid
-        self._console = Console(stderr=True, quiet=quiet, soft_wrap=True)
+        self._console = Console(stderr=True, soft_wrap=True)
+        self._progress = Progress(
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not (bars and self._console.is_terminal),
+        )
+
+    def __enter__(self) -> Self:
+        self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+        if self.skipped:
+            self.say(f"skipped {self.skipped} invalid sentence{'s' * (self.skipped > 1)}")
 
     def say(self, message: str) -> None:
         self._console.print(message, markup=False, highlight=False, emoji=False)
 
-    def report_skipped(self) -> None:
-        if self.skipped:
-            self.say(f"skipped {self.skipped} invalid sentence{'s' * (self.skipped > 1)}")
-
     @contextmanager
     def skipping(self) -> Iterator[None]:
-        """Around the handling of one sentence."""
+        """Around the reading of one sentence."""
         try:
             yield
         except UserError as error:
@@ -44,20 +62,14 @@ class Reader:
         self, paths: Sequence[StrPath], task: str, given: Format | None = None
     ) -> Iterator[Block]:
         """The sentences of CoNLL-U files, not yet parsed."""
-        columns = TextColumn(task), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-        hidden = not self._console.is_terminal
-        with Progress(
-            *columns, console=self._console, transient=True, disable=hidden, redirect_stdout=False
-        ) as progress:
-            bar = progress.add_task(task, total=_total_size(paths))
-            for path in paths:
-                blocks = read_blocks(
-                    path, None if hidden else lambda size: progress.advance(bar, size)
-                )
-                for number, block in enumerate(blocks):
-                    if number == 0:
-                        self._check_format(block, given)
-                    yield block
+        check_inputs(paths)
+        bar = self._progress.add_task(task, total=_total_size(paths))
+        advance = None if self._progress.disable else partial(self._progress.advance, bar)
+        for path in paths:
+            for number, block in enumerate(read_blocks(path, advance)):
+                if number == 0:
+                    self._check_format(block, given)
+                yield block
 
     def sentences(
         self,
@@ -67,6 +79,7 @@ class Reader:
         given: Format | None = None,
     ) -> Iterator[Sentence]:
         """The sentences that are well formed and pass the check."""
+        skipped_before, any_valid = self.skipped, False
         for block in self.blocks(paths, task, given):
             valid = None
             with self.skipping():
@@ -74,7 +87,10 @@ class Reader:
                 check(sentence)
                 valid = sentence
             if valid is not None:
+                any_valid = True
                 yield valid
+        if self.skipped > skipped_before and not any_valid:
+            raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
 
     def _check_format(self, first: Block, given: Format | None) -> None:
         # When asked to go on, a first sentence too damaged to recognise is just another to skip.
@@ -89,10 +105,27 @@ class Reader:
             )
 
 
-def _total_size(paths: Sequence[StrPath]) -> int | None:
-    """None for a stream. A missing file is reported now, not after those before it."""
-    sizes = []
+def check_inputs(paths: Sequence[StrPath]) -> None:
+    """Report a missing file now, and not after the work on those before it."""
+    if list(paths).count(STANDARD_STREAM) > 1:
+        raise UserError("standard input can be read only once")
     for path in paths:
-        with reported(path, "read"):
-            sizes.append(0 if path == "-" else Path(path).stat().st_size)
-    return sum(sizes) if all(sizes) else None
+        if path != STANDARD_STREAM:
+            with reported(path, "read"):
+                Path(path).stat()
+
+
+def _total_size(paths: Sequence[StrPath]) -> int | None:
+    """None if one is a stream."""
+    if STANDARD_STREAM in paths or not all(Path(path).is_file() for path in paths):
+        return None
+    return sum(Path(path).stat().st_size for path in paths)
+
+
+def check_not_an_input(output: StrPath, inputs: Sequence[StrPath]) -> None:
+    """For a run that may skip sentences, which writing over an input would lose for good."""
+    files = [Path(path) for path in inputs if Path(path).is_file()]
+    if Path(output).is_file() and any(path.samefile(output) for path in files):
+        raise UserError(
+            "--skip-invalid would drop sentences from this input; write elsewhere", output
+        )

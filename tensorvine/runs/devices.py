@@ -16,7 +16,7 @@ def find_device(name: str | torch.device) -> torch.device:
     }
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         device = None
     if device is None or device.type not in present:
         raise UserError(

@@ -41,6 +41,11 @@ def save(folder: Path, config: Config, state: State) -> None:
                 path.unlink()
 
 
+def has_model_data(folder: Path) -> bool:
+    """True even of a model whose `config.json` is damaged."""
+    return any(_DATA_FILE.fullmatch(path.name) for path in folder.iterdir())
+
+
 def saved_config(folder: Path) -> Config:
     return make_config(_manifest(folder)["config"], folder / MANIFEST)
 
@@ -59,7 +64,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
         problem = (
-            f"not a model folder: it has no {MANIFEST}" if folder.exists() else "no such folder"
+            f"not a model folder: it has no {MANIFEST}" if folder.is_dir() else "no such folder"
         )
         raise UserError(problem, folder)
     try:

@@ -1,6 +1,6 @@
 """A trained model of any kind, ready to parse."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from tensorvine.runs import folders
 from tensorvine.runs.batching import by_length, windows
 from tensorvine.runs.configs import overridden
 from tensorvine.runs.devices import find_device
-from tensorvine.treebank import Sentence
+from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.files import StrPath
 
 
@@ -37,8 +37,8 @@ class Model:
                 f"a {self.config.model} model needs tagged sentences, as `read_conllu` gives them, "
                 f"not {type(sentence).__name__}"
             )
-        if not sentence.words:
-            raise sentence.error("the sentence has no words")
+        if set(map(type, sentence.words)) != {Word}:
+            raise sentence.error("expected a sentence of one or more `Word` objects")
         self.parser.check(sentence)
         return sentence
 
@@ -55,22 +55,18 @@ class Model:
 
 
 def load(
-    path: StrPath | None = None, device: str | torch.device = "auto", **overrides: Any
+    path: StrPath | None = None,
+    *,
+    device: str | torch.device = "auto",
+    overrides: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Open a model folder. Keyword arguments override its config keys."""
-    return load_with(path, device, overrides)
-
-
-def load_with(path: StrPath | None, device: str | torch.device, overrides: dict[str, Any]) -> Model:
+    """Open a model folder. `overrides` changes its config keys, as `--set` does."""
     if path is None:
-        raise UserError(
-            "this version has no bundled model; train one, and name its folder (--model)"
-        )
+        raise UserError("this version has no bundled model; train one, and name it with --model")
     saved = folders.saved_config(Path(path))
-    config = overridden(saved, overrides)
+    config = overridden(saved, overrides or {})
     for key in saved.fixed_by_training:
         if getattr(config, key) != getattr(saved, key):
-            raise UserError(
-                f"the model was trained with {key}={getattr(saved, key)}, which cannot change", path
-            )
+            problem = f"the model was trained with {key}={getattr(saved, key)}, which cannot change"
+            raise UserError(problem, path)
     return Model(config, folders.saved_state(Path(path)), find_device(device))

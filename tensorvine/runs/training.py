@@ -13,26 +13,29 @@ from tensorvine.parsers import parser_class
 from tensorvine.parsers.protocol import Config, Learner
 from tensorvine.runs import folders
 from tensorvine.runs.batching import windows
-from tensorvine.runs.corpus import Reader
+from tensorvine.runs.corpus import Reader, check_inputs
 from tensorvine.runs.evaluation import gold_sentences, score_model
 from tensorvine.runs.models import Model
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import StrPath, writing
 
-LOG = "log.jsonl"
+LOG = "training-log.jsonl"
 
 
-def check_destination(out: Path, config: Config, *, resume: bool, overwrite: bool) -> None:
-    """Refuse, before any work, to replace a model that was not meant to go."""
+def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> bool:
+    """False for a finished run that is resumed. Refuses to replace what was not meant to go."""
     if out.exists() and not out.is_dir():
         raise UserError("expected a folder, found a file", out)
-    if not (out / folders.MANIFEST).exists():
-        return
-    saved = folders.saved_config(out)
-    if resume and not overwrite and saved != config:
-        raise UserError("cannot resume: the model there has another config", out)
-    if not (resume or overwrite):
+    if not (out / folders.MANIFEST).exists() or (overwrite and folders.has_model_data(out)):
+        return True
+    saved = folders.saved_config(out)  # raises if the file is someone else's
+    if overwrite:
+        return True
+    if not resume:
         raise UserError("there is a model here already; --overwrite replaces it", out)
+    if saved != config:
+        raise UserError("cannot resume: the model there has another config", out)
+    return False
 
 
 def fit(learner: Learner, sentences: Iterable[Sentence]) -> Counter[str]:
@@ -52,24 +55,25 @@ def train(
     device: torch.device,
     reader: Reader,
 ) -> None:
-    log: list[dict[str, Any]] = []
+    check_inputs([train_file] if dev_file is None else [train_file, dev_file])
+    log: list[str] = []
 
     def record(event: str, figures: dict[str, Any]) -> None:
-        log.append({"event": event, **figures})
         shown = (f"{name.replace('_', ' ')} {round(value, 2):,}" for name, value in figures.items())
         reader.say(f"{event}: {', '.join(shown)}")
+        log.append(json.dumps({"event": event, **figures}) + "\n")
+        with writing(out / LOG) as stream:
+            stream.write("".join(log).encode())
 
     learner = parser_class(config.model).learner(config, device)
     totals = fit(learner, reader.sentences([train_file], "training", learner.check))
     if not totals:
         raise UserError("no sentences to train on", train_file)
-    record("train", {**totals, "skipped": reader.skipped})
     state = learner.state()
+    # Saved first, so that a fault in the dev file does not cost the training.
+    folders.save(out, config, state)
+    record("train", {**totals, "skipped": reader.skipped})
+    reader.say(f"saved the model in {out}")
     if dev_file is not None:
         model = Model(config, state, device)
         record("dev", score_model(model, gold_sentences(model, dev_file, reader), dev_file))
-
-    folders.save(out, config, state)
-    with writing(out / LOG) as stream:
-        stream.writelines(f"{json.dumps(entry)}\n".encode() for entry in log)
-    reader.say(f"saved the model in {out}")

@@ -49,6 +49,8 @@ def reported(path: StrPath, action: str) -> Iterator[None]:
 @contextmanager
 def _opened(path: StrPath) -> Iterator[BinaryIO]:
     if os.fspath(path) == STANDARD_STREAM:
+        if sys.stdin is None:
+            raise OSError("it is closed")
         yield sys.stdin.buffer
     else:
         with Path(path).open("rb") as stream:
@@ -59,12 +61,14 @@ def read_blocks(path: StrPath, advance: Callable[[int], None] | None = None) -> 
     """Stream a file, or standard input for "-". `advance` is told of the bytes read."""
     source = "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
     with reported(source, "read"), _opened(path) as stream:
-        text = io.TextIOWrapper(stream, encoding="utf-8-sig", errors="surrogateescape")
+        text = io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
         lines: list[str] = []
         number = told = 0
         try:
             for number, line in enumerate(text, start=1):
-                if not line.isspace():
+                # Files joined with `cat` have a byte-order mark where each began.
+                line = line.removeprefix("\ufeff")
+                if line and not line.isspace():
                     lines.append(line.rstrip("\n"))
                 elif lines:
                     yield Block(lines, source, number - len(lines))
@@ -95,13 +99,18 @@ def writing(path: StrPath) -> Iterator[BinaryIO]:
         if os.fspath(path) == STANDARD_STREAM:
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
-        elif Path(path).exists() and not Path(path).is_file():
-            # A device or a pipe cannot be replaced.
-            with Path(path).open("wb") as stream:
+        elif _is_stream(Path(path).absolute()):
+            with Path(path).open("ab") as stream:
                 yield stream
         else:
             with _replacing(Path(path).resolve()) as stream:
                 yield stream
+
+
+def _is_stream(path: Path) -> bool:
+    """A device, a pipe, or a name like /dev/stdout for a file that the shell has opened."""
+    opened = path.parent.name == "fd" and path.parts[1] in ("dev", "proc")
+    return opened or path.parent == Path("/dev") or (path.exists() and not path.is_file())
 
 
 @contextmanager

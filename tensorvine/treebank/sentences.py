@@ -66,6 +66,10 @@ class Sentence:
             f"{'_' if w.head is None else w.head}\t{w.deprel}\t{w.deps}\t{w.misc}"
             for number, w in enumerate(self.words, start=1)
         ]
+        for index, line in enumerate(lines):
+            broken = "\t\t" in line or "\n" in line or "\r" in line or line.endswith("\t")
+            if broken or line.count("\t") != 9:
+                raise self.error("a column is empty, or holds a tab or a line break", index)
         for before, line in reversed(self.other_lines):
             lines.insert(before, line)
         return "\n".join(lines) + "\n\n"

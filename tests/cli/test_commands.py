@@ -26,7 +26,7 @@ def but_for_the_tree(text):
 def test_the_scripts_and_a_pipe(tmp_path):
     model = tmp_path / "a model"
     python("train.py", "configs/vine.toml", "--train", TRAIN, "--dev", DEV, "--out", model)
-    train, dev = map(json.loads, (model / "log.jsonl").read_text().splitlines())
+    train, dev = map(json.loads, (model / "training-log.jsonl").read_text().splitlines())
     assert (train["sentences"], train["lifted_arcs"]) == (20, 1)
     parse = ["-m", "tensorvine", "parse", "--model", model]
     parsed = python(*parse, input=DEV.read_bytes(), capture_output=True)
@@ -100,6 +100,42 @@ def test_skip_invalid_goes_on_and_counts(run, model, tmp_path):
     assert done.out.count("\n\n") == 2
 
 
+def test_skipping_everything_is_an_error(run, model, tmp_path):
+    (tmp_path / "text").write_text("Some raw text.\n")
+    output = tmp_path / "out"
+    done = run("parse", tmp_path / "text", "--model", model, "--output", output, "--skip-invalid")
+    assert (done.status, output.exists()) == (2, False)
+    assert "every sentence is invalid" in done.err
+
+
+def test_scores_say_how_much_was_skipped(run, tmp_path):
+    (tmp_path / "gold").write_text(GOOD + CYCLE)
+    arguments = ["evaluate", tmp_path / "gold", "--predicted", tmp_path / "gold", "--json"]
+    assert json.loads(run(*arguments, "--skip-invalid").out)["skipped"] == 1
+
+
+def test_a_bad_dev_file_does_not_cost_the_model(run, tmp_path):
+    (tmp_path / "dev").write_text(CYCLE)
+    done = run(
+        "train", "vine", "--train", TRAIN, "--dev", tmp_path / "dev", "--out", tmp_path / "m"
+    )
+    assert done.status == 2
+    assert run("parse", DEV, "--model", tmp_path / "m").status == 0
+
+
+def test_another_programs_config_is_never_replaced(run, tmp_path):
+    (tmp_path / "config.json").write_text("{}")
+    assert run("train", "vine", "--train", TRAIN, "--out", tmp_path, "--overwrite").status == 2
+    assert (tmp_path / "config.json").read_text() == "{}"
+
+
+def test_output_to_a_file_that_the_shell_opened(run, model, tmp_path):
+    (tmp_path / "out").write_text("keep\n")
+    with (tmp_path / "out").open("a") as opened:
+        run("parse", DEV, "--model", model, "--output", f"/dev/fd/{opened.fileno()}")
+    assert (tmp_path / "out").read_text().startswith("keep\n# sent_id")
+
+
 def test_an_empty_file(run, model, tmp_path):
     empty = tmp_path / "empty.conllu"
     empty.touch()
@@ -112,8 +148,11 @@ def test_a_model_is_replaced_only_on_request(run, model):
     (model / "notes.txt").write_text("mine")
     again = ["train", "vine", "--train", TRAIN, "--out", model]
     assert "--overwrite" in run(*again).err
-    assert run(*again, "--resume").status == 0
+    before = (model / "config.json").read_text()
+    assert run("train", "vine", "--train", DEV, "--out", model, "--resume").status == 0
+    assert (model / "config.json").read_text() == before
     assert "another config" in run(*again, "--resume", "--set", "k=1").err
+    (model / "config.json").write_text("{")
     assert run(*again, "--overwrite", "--set", "k=1").status == 0
     assert json.loads((model / "config.json").read_text())["config"]["k"] == 1
     assert len(list(model.glob("weights*"))) == 1
@@ -165,6 +204,13 @@ def test_scoring_is_against_the_untouched_gold(run, model):
         ("evaluate {tmp}/headless --model {model}", "headless:2: HEAD is _"),
         ("evaluate {dev} --predicted {dev} --model {model}", "takes no --model"),
         ("evaluate {dev} --predicted {train}", "train.conllu:4: found 'gardener'"),
+        ("evaluate {dev} --predicted {train} --skip-invalid", "found 'gardener'"),
+        ("evaluate - --predicted -", "only once"),
+        ("train vine --train {dev} --dev {tmp}/none --out {tmp}/new", "none: cannot read"),
+        (
+            "parse {tmp}/short --model {model} --output {tmp}/short --skip-invalid",
+            "write elsewhere",
+        ),
         ("evaluate {dev} --predicted {tmp}/short", "short ends before this sentence"),
     ],
 )

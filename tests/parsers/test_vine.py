@@ -135,6 +135,19 @@ def test_the_oracle_loses_lifted_and_long_arcs():
     assert trained(k=1).parser.oracle(gold).heads == [2, 3, 0, 5, 0, 5]
 
 
+def test_the_unbounded_oracle_has_one_root():
+    assert trained().parser.oracle(sentence("A B C", [0, 0, 2])).heads == [0, 1, 2]
+
+
+def test_the_length_factor_is_off_by_default_under_a_bound():
+    assert [trained(k=k).config.length_factor for k in (None, 5)] == ["dhc", "none"]
+
+
+def test_another_tag_set_gets_a_warning():
+    with pytest.warns(UserWarning, match="most UPOS tags"):
+        next(trained().parse(sentence("DT NN VBZ " * 10)))
+
+
 def test_relations_are_the_commonest_for_their_tags():
     treebank = [sentence("N V", [2, 0], [name, "top"]) for name in ("obj", "subj", "subj")]
     parsed = next(trained(treebank).parse(sentence("N V")))

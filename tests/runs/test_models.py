@@ -32,7 +32,10 @@ def test_the_folder(model):
 def test_overrides_equal_training_with_them(run, model, tmp_path):
     settings = ["--set", "automata=A", "--set", "length=h"]
     run("train", "vine", "--train", SAMPLE / "train.conllu", "--out", tmp_path / "other", *settings)
-    overridden, retrained = tv.load(model, automata="A", length="h"), tv.load(tmp_path / "other")
+    overridden, retrained = (
+        tv.load(model, overrides={"automata": "A", "length": "h"}),
+        tv.load(tmp_path / "other"),
+    )
     assert overridden.config == retrained.config
     assert parsed_text(overridden) == parsed_text(retrained)
 

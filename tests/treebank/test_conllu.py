@@ -52,6 +52,7 @@ def test_conll_x(tmp_path):
     "change",
     [
         lambda text: "\ufeff" + text,
+        lambda text: text.replace("# sent_id", "\ufeff# sent_id"),
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.rstrip("\n"),
         lambda text: "\n" + text.replace("\n\n", "\n \n\t\n"),
@@ -89,6 +90,12 @@ def test_faults_name_the_file_and_line(tmp_path, body, line, message):
 def test_bytes_that_are_not_utf_8(tmp_path):
     with pytest.raises(UserError, match=r"in\.conllu:2: byte 0xe9 is not UTF-8"):
         read(tmp_path, (row(1) + row(2, "café")).encode("latin-1"))
+
+
+@pytest.mark.parametrize("word", [Word("a\tb"), Word("\n"), Word(""), Word("a", misc="")])
+def test_words_that_cannot_be_written(word):
+    with pytest.raises(UserError, match="word 2: a column is empty, or holds a tab"):
+        Sentence([Word("fine"), word]).to_conllu()
 
 
 def test_reading_is_lazy(tmp_path):

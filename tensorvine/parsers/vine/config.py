@@ -18,7 +18,9 @@ class VineConfig(Config):
     fixed_by_training = ("model", "tags")
 
     automata: Literal["A", "B", "C"] = Field("C", description="A, B or C")
-    length: Literal["none", "d", "h", "dhc"] = Field("dhc", description="none, d, h or dhc")
+    length: Literal["auto", "none", "d", "h", "dhc"] = Field(
+        "auto", description="auto, none, d, h or dhc"
+    )
     k: Annotated[PositiveInt | None, BeforeValidator(_bound)] = Field(
         None, description="a whole number from 1, or none"
     )
@@ -26,6 +28,13 @@ class VineConfig(Config):
     bounds: Literal["uniform"] = Field("uniform", description="uniform")
     search: Literal["chart"] = Field("chart", description="chart")
     smoothing: float = Field(1.0, ge=1e-6, le=1e6, description="a number from 1e-6 to 1e6")
+
+    @property
+    def length_factor(self) -> str:
+        """A factor charges for arcs and not for roots, so under a bound it breaks up the parse."""
+        if self.length == "auto":
+            return "dhc" if self.k is None else "none"
+        return self.length
 
     def tags_of(self, sentence: Sentence) -> list[str]:
         if self.tags == "upos":

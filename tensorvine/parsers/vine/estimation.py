@@ -96,7 +96,7 @@ def _lengths(
 ) -> tuple[Int[Tensor, "heads children sides"], Float[Tensor, "contexts lengths"]]:
     """The context of each kind of arc, and p(length | context)."""
     context = torch.zeros(tags, tags, 2, dtype=torch.int64)
-    if config.length == "none":
+    if config.length_factor == "none":
         return context, torch.ones(1, LONG)
     head, child, side, _, length, count = arcs.unbind(1)
 
@@ -107,13 +107,13 @@ def _lengths(
     prior = length_prior(torch.arange(1.0, LONG + 1, dtype=torch.float64))
     prior[-1] = 1 / LONG
     overall = _smoothed(by(side, 2).sum(0), prior, config)
-    if config.length == "h":
+    if config.length_factor == "h":
         return context + torch.arange(tags)[:, None, None], _smoothed(
             by(head, tags), overall, config
         )
     context += torch.arange(2)
     by_side = _smoothed(by(side, 2), overall, config)
-    if config.length == "d":
+    if config.length_factor == "d":
         return context, by_side
     # Only the triples that were seen get a row, which keeps large tag sets small.
     triples, rows = ((head * tags + child) * 2 + side).unique(return_inverse=True)

@@ -1,5 +1,6 @@
 """Parses tag sequences with the grammar, through `VineCRF`."""
 
+import warnings
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +17,8 @@ from tensorvine.treebank import Sentence, graft, lift
 
 # Time is cubic in the widest arc that the chart allows. This one takes a few seconds.
 WIDEST_ARC = 2000
+# One sentence's `cost`. A million words fit under k=20, in a few gigabytes.
+LARGEST_COST = 100_000_000
 
 
 class VineParser:
@@ -38,10 +41,10 @@ class VineParser:
 
     def check(self, sentence: Sentence) -> None:
         self._config.check_tags(sentence)
-        if self._bound(len(sentence)) > WIDEST_ARC:
+        words = len(sentence)
+        if self._bound(words) > WIDEST_ARC or self.cost(words) > LARGEST_COST:
             raise sentence.error(
-                f"a sentence of {len(sentence)} words needs a bound on arc length of at most "
-                f"{WIDEST_ARC}; try --set k=20"
+                f"a sentence of {words} words needs a tighter bound on arc length; try --set k=10"
             )
 
     def cost(self, words: int) -> int:
@@ -50,6 +53,9 @@ class VineParser:
 
     def predict(self, sentences: list[Sentence]) -> list[Sentence]:
         tags, lengths = self.encode(sentences)
+        if sum(lengths) >= 20 and 2 * tags.count_nonzero() < sum(lengths):
+            column = self._config.tags.upper()
+            warnings.warn(f"most {column} tags of the input are unknown to the model", stacklevel=1)
         heads = self.distribution(tags, lengths).mode
         head_tags = tags.gather(1, (heads - 1).clamp_min(0)).where(heads > 0, EDGE)
         side = torch.arange(1, tags.shape[1] + 1, device=self._device) > heads
@@ -63,7 +69,11 @@ class VineParser:
         ]
 
     def oracle(self, gold: Sentence) -> Sentence:
-        heads = graft(lift(gold.known_heads()), self._config.k)
+        heads = gold.known_heads()
+        if self._config.k is None:
+            root = heads.index(0) + 1
+            heads = [head or root * (word != root) for word, head in enumerate(heads, start=1)]
+        heads = graft(lift(heads), self._config.k)
         return gold.with_tree(heads, [word.deprel for word in gold.words])
 
     def encode(self, sentences: list[Sentence]) -> tuple[Int[Tensor, "batch words"], list[int]]:
@@ -111,7 +121,7 @@ class VineParser:
         nearest, later = grammar.child.view(-1, 2).unbind(1)
         arcs = later.take(kind)
         first = nearest.take(kind) - arcs
-        if self._config.length != "none":
+        if self._config.length_factor != "none":
             column = length.clamp_max(LONG) - 1
             arcs += grammar.length.take(grammar.length_context.take(kind) * LONG + column)
             arcs += (LONG * length_prior(length.float())).log().where(length >= LONG, 0)
