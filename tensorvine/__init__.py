@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tensorvine import process as _process  # noqa: F401  (it must be there before any fork)
 from tensorvine.errors import UserError
 
 if TYPE_CHECKING:

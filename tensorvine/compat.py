@@ -2,30 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.distributions import Distribution, kl_divergence
+from torch.distributions import kl_divergence
 from torch.nn.functional import one_hot
 
-from tensorvine.charts.gradients import recording, variable
+from tensorvine.charts.gradients import recording, variable, widest_float
 from tensorvine.distributions import VineCRF
-from tensorvine.distributions.arguments import Lengths, check_scores, check_shape, query
+from tensorvine.distributions.arguments import Lengths, check_scores, check_shape
+from tensorvine.distributions.base import Layer, query
 
 __all__ = ["DependencyCRF"]
 
 Parts = Float[Tensor, "... batch heads dependents"]  # with a last label axis if the scores have one
 
 
-class DependencyCRF(Distribution):
+class DependencyCRF(Layer):
     """Projective dependency trees. `log_potentials[b, h, d]` has root scores on its diagonal.
 
     Trees are 0/1 tensors in the same layout.
     """
-
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012  (torch declares it for instances)
 
     def __init__(
         self,
@@ -46,6 +46,11 @@ class DependencyCRF(Distribution):
         scores = self.log_potentials if scores is None else scores
         root = scores.diagonal(dim1=1, dim2=2).movedim(-1, 1) if scores.dim() > 2 else scores
         return VineCRF.from_dense(scores, root, self.lengths, single_root=not self.multiroot)
+
+    @property
+    def struct(self) -> Any:
+        """Torch-struct's own `DepTree`, for its `to_parts` and `from_parts`."""
+        return import_module("torch_struct").DepTree
 
     @property
     def _labelled(self) -> bool:
@@ -102,11 +107,14 @@ class DependencyCRF(Distribution):
     def log_prob(self, value: Parts) -> Float[Tensor, "... batch"]:
         """The score of the marked parts less the log partition. They need not form a tree."""
         scores, axes = self.log_potentials, len(self.event_shape)
-        check_shape("value", value, (*value.shape[: -axes - 1], *scores.shape))
+        draws = value.shape[: -axes - 1]
+        check_shape("value", value, (*draws, *scores.shape), (*draws, 1, *self.event_shape))
         # An unused part adds nothing, even if it is forbidden or NaN.
         usable = scores.where((value != 0) | scores.isfinite(), 0)
-        own = (usable * value).flatten(-axes).sum(-1, dtype=self.partition.dtype)
-        return (own - self.partition).masked_fill(self.partition == -math.inf, -math.inf)
+        own = (usable * value).flatten(-axes).sum(-1, dtype=widest_float(scores.device))
+        totals = self._vine()._log_partition(own.dtype)
+        result = (own - totals).masked_fill((own == -math.inf) | (totals == -math.inf), -math.inf)
+        return result.to(torch.promote_types(scores.dtype, torch.float32))
 
     def kmax(self, k: int) -> Float[Tensor, "k batch"]:
         return self._vine().topk(k).scores
@@ -123,12 +131,11 @@ class DependencyCRF(Distribution):
 
     def gumbel_crf(self, temperature: float = 1.0) -> Parts:
         """A sample with a straight-through gradient, by torch-struct's own semiring."""
-        from torch_struct import GumbelCRFSemiring  # noqa: PLC0415  (only this query needs it)
-
+        semiring = import_module("torch_struct").GumbelCRFSemiring(temperature)
         connected = torch.is_grad_enabled() and self.log_potentials.requires_grad
         with recording():
             scores = variable(self.log_potentials, connected=connected)
-            totals = self._vine(scores).total(GumbelCRFSemiring(temperature))
+            totals = self._vine(scores).total(semiring)
             return torch.autograd.grad(totals.sum(), scores, create_graph=connected)[0]
 
     def to_event(

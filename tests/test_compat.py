@@ -110,3 +110,18 @@ def test_forbidden_arcs_do_not_make_log_prob_nan():
     scores[0, 0, 1] = -math.inf
     crf = compat.DependencyCRF(scores)
     assert_close(crf.log_prob(crf.argmax), torch.tensor([-math.log(2)]))
+
+
+def test_a_forbidden_tree_has_no_gradient():
+    scores = torch.zeros(1, 2, 2)
+    scores[0, 0, 1] = -math.inf
+    crf = compat.DependencyCRF(scores.requires_grad_())
+    found = crf.log_prob(crf.struct.to_parts(torch.tensor([[0, 1]])))
+    assert found.item() == -math.inf
+    assert not torch.autograd.grad(found, scores)[0].any()
+
+
+def test_log_prob_of_large_scores():
+    scores = 1000 * torch.randn(4, 100, 100)
+    crf, exact = compat.DependencyCRF(scores), compat.DependencyCRF(scores.double())
+    assert_close(crf.log_prob(crf.argmax), exact.log_prob(crf.argmax).float(), rtol=0, atol=1e-4)

@@ -1,14 +1,12 @@
 """Checks of the arguments that every layer takes. Each error says what was expected."""
 
-from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-Answer = TypeVar("Answer")
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None
 
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -59,18 +57,9 @@ def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.devi
     listed = [] if lengths.is_meta else lengths.tolist()
     if listed and not 1 <= min(listed) <= max(listed) <= words:
         check_range("lengths", lengths, lengths.clamp(1, words) != lengths, f"from 1 to {words}")
-    return lengths
+    # The kernels trust these, so the caller must not be able to change them.
+    return lengths.clone()
 
 
-def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
-    """Keep a property's answer, but never hand one made without gradients to a caller with them."""
-
-    @wraps(method)
-    def remembered(self: Any) -> Answer:
-        key = (method.__name__, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
-        answers: dict[Any, Answer] = self.__dict__.setdefault("_answers", {})
-        if key not in answers:
-            answers[key] = method(self)
-        return answers[key]
-
-    return remembered
+def is_size(value: Any, least: int) -> bool:
+    return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least

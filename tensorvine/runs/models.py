@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from tensorvine.collector import collector_paused
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.protocol import Config, State
+from tensorvine.process import collector_paused
 from tensorvine.runs import folders
 from tensorvine.runs.batching import by_length, windows
 from tensorvine.runs.configs import overridden

@@ -2,6 +2,8 @@
 
 import math
 import multiprocessing
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -92,6 +94,25 @@ def test_marginals_sum_to_one_when_every_parse_has_a_vast_score(size, dtype):
     assert_close(vine.marginals.arcs.sum(-1) + vine.marginals.root, torch.ones_like(root))
 
 
+@pytest.mark.parametrize("stand_in", [-1e8, -1e9, torch.finfo(torch.float32).min])
+def test_a_word_masked_throughout_leaves_the_rest_exact(stand_in):
+    arcs, root = torch.randn(8, 12, 9), torch.randn(8, 12)
+    arcs[:, 3] = root[:, 3] = 0
+    plain = tv.VineCRF(arcs.clone(), root.clone(), single_root=True)
+    arcs[:, 3] = root[:, 3] = stand_in
+    masked = tv.VineCRF(arcs, root, single_root=True)
+    assert_close(masked.marginals, plain.marginals)
+    assert_close(masked.log_partition, plain.log_partition + stand_in)
+    assert torch.equal(masked.mode, plain.mode)
+
+
+def test_the_mode_of_close_scores_far_from_zero():
+    arcs, root = (1000 + 0.01 * torch.randn(shape) for shape in [(16, 100, 199), (16, 100)])
+    exact = tv.VineCRF(arcs.double(), root.double(), single_root=True)
+    found = tv.VineCRF(arcs, root, single_root=True).mode
+    assert_close(exact.log_prob(found), exact.log_prob(exact.mode), rtol=0, atol=1e-6)
+
+
 def test_a_very_long_sentence_keeps_its_precision():
     block = make_case([50], 4, scale=100).map(lambda tensor: (tensor + 1000).float())
     arcs = block.arcs.nan_to_num(-math.inf).repeat(1, 4000, 1)
@@ -168,6 +189,23 @@ def test_forked_data_loader_workers():
         timeout=60,
     )
     assert_close(list(loader), expected, rtol=0, atol=0)
+
+
+FORK_BEFORE_THE_KERNELS_LOAD = """
+import os, signal, torch, tensorvine as tv
+torch.set_num_threads(2)
+arcs, root = torch.randn(64, 30, 17), torch.randn(64, 30)
+torch.ones(1_000_000).exp()
+if os.fork() == 0:
+    signal.alarm(120)
+    os._exit(0 if tv.VineCRF(arcs, root, single_root=True).mode.min() == 0 else 1)
+assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and OpenMP")
+def test_a_plain_fork():
+    assert subprocess.run([sys.executable, "-c", FORK_BEFORE_THE_KERNELS_LOAD]).returncode == 0
 
 
 def test_denormals_still_work_after_a_kernel():

@@ -1,5 +1,6 @@
 """What holds for every query: dtypes, grad modes, untouched inputs, clear errors."""
 
+import copy
 import math
 
 import pytest
@@ -189,6 +190,48 @@ def test_tied_parses_are_each_listed_once(backend):
     assert_close(vine.log_prob(vine.mode), torch.tensor([-math.log(12)]))
 
 
+def test_changing_an_answer_or_the_lengths_changes_nothing_else():
+    arcs, lengths = torch.randn(2, 6, 5, requires_grad=True), torch.tensor([6, 4])
+    expected = answers(tv.VineCRF(arcs, arcs[..., 2], lengths, single_root=True))
+    vine = tv.VineCRF(arcs, arcs[..., 2], lengths, single_root=True)
+    lengths += 60
+    for answer in (vine.mode, vine.log_partition, vine.max, vine.marginals.arcs):
+        answer -= 1
+    assert_close(answers(vine), expected)
+    vine.marginals.arcs.clamp_(min=1e-9).log().sum().backward()
+    assert arcs.grad.abs().sum() > 0
+
+
+def test_a_copy_answers_for_itself():
+    vine = make_case([5], 2).differentiable().vine("auto")
+    expected = vine.log_partition
+    assert_close(copy.deepcopy(vine).log_partition, expected)
+
+
+def test_function_transforms_and_forward_mode():
+    def total(arcs, backend="auto"):
+        return tv.VineCRF(arcs, root, single_root=True, backend=backend).log_partition.sum()
+
+    arcs, root = torch.randn(2, 5, 5), torch.randn(2, 5)
+    marginals = tv.VineCRF(arcs, root, single_root=True).marginals.arcs
+    assert_close(torch.func.grad(total)(arcs), marginals)
+    assert_close(torch.func.vmap(total)(arcs[None]), total(arcs)[None])
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(arcs, torch.ones_like(arcs))
+        assert_close(torch.autograd.forward_ad.unpack_dual(total(dual)).tangent, torch.tensor(8.0))
+        with pytest.raises(ValueError, match="forward-mode"):
+            total(dual, "cpu")
+
+
+def test_kl_sees_a_forbidden_parse_however_rare():
+    arcs, root = torch.zeros(1, 3000, 5), torch.zeros(1, 3000)
+    arcs[..., 4] = -math.inf
+    p = tv.VineCRF(arcs, root, single_root=True)
+    q = tv.VineCRF(arcs, root.index_fill(1, torch.tensor(2999), -math.inf), single_root=True)
+    assert kl_divergence(p, q).item() == math.inf
+    assert kl_divergence(q, p).item() == pytest.approx(0)
+
+
 def test_a_count_past_float64_is_infinite():
     arcs = torch.zeros(1, 700, 7)
     arcs[:, ::5, 0] = -math.inf
@@ -279,7 +322,9 @@ def test_wrong_arguments(change, message):
         (lambda vine: vine.log_prob(ROOT.long()[0]), r"heads of shape \[2, 4\]"),
         (lambda vine: vine.log_prob(ROOT.long(), ROOT.long()), "label axis"),
         (lambda vine: vine.mode_labels, "label axis"),
-        (lambda vine: vine.topk(0), "at least one"),
+        (lambda vine: vine.topk(0), "at least 1"),
+        (lambda vine: vine.topk(2.0), "an integer"),
+        (lambda vine: vine.total("log"), "expected a semiring"),
         (lambda vine: vine.sample(5), r"such as \(5,\)"),
         (lambda vine: vine.from_dense(ARCS, ROOT, single_root=True), r"\[batch, words, words\]"),
         (

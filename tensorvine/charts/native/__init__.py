@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from tensorvine.collector import collector_paused
+from tensorvine.process import collector_paused
 
 
 @collector_paused()

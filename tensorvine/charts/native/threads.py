@@ -6,7 +6,6 @@ a fork, which OpenMP does not survive, they start plain threads for the call.
 """
 
 import ctypes
-import os
 import platform
 import sys
 import threading
@@ -22,6 +21,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from tensorvine.charts.native.compiling import OPTIONS
+from tensorvine.process import is_fork
 
 # A team is an array: these four counters and settings.
 _NEXT_MEMBER, _NEXT_JOB, _OPENMP, _SIZE = range(4)
@@ -40,19 +40,12 @@ def _find_openmp() -> int:
     return (ctypes.cast(function, ctypes.c_void_p).value or 0) if function else 0
 
 
-def _forget_openmp() -> None:
-    global _openmp
-    _openmp = 0
-
-
 _openmp = _find_openmp()
-if _openmp:
-    os.register_at_fork(after_in_child=_forget_openmp)
 
 
 def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
     """Call `kernel(team, *args)` so that its `on_team` worker runs on `threads` threads or more."""
-    openmp = _openmp if threads > 1 else 0
+    openmp = _openmp if threads > 1 and not is_fork() else 0
     # Always torch's whole team: OpenMP ends and restarts threads when the size changes.
     team = np.array([0, 0, openmp, torch.get_num_threads()], dtype=np.int64)
     count = 0 if openmp else threads - 1

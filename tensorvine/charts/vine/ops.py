@@ -25,9 +25,20 @@ def resolve_backend(backend: str, device: torch.device) -> str:
         raise ValueError("this version has no Triton kernels; backend='auto' runs on any device")
     if backend == "cpu" and device.type != "cpu":
         raise ValueError(f"backend='cpu' expected tensors on the CPU, got them on {device}")
+    if backend == "cpu" and _transforming():
+        raise ValueError("torch.func, forward-mode AD and tracing need backend='auto' or 'tensor'")
     if backend == "auto":
-        return "cpu" if device.type == "cpu" else "tensor"
+        return "cpu" if device.type == "cpu" and not _transforming() else "tensor"
     return backend
+
+
+def _transforming() -> bool:
+    """Whether torch is following tensors in a way that cannot see into the kernels."""
+    return (
+        torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
+    )
 
 
 @cache

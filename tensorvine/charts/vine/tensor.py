@@ -43,7 +43,8 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
         totals = log_partition(parts, _recordable(frame))
         found = torch.autograd.grad(totals.sum(), parts.present(), create_graph=connected)
     # No gradient, not even NaN, may enter through a part that no parse uses.
-    result = scores.refill([part.masked_fill(part == 0, 0) + _zero_from(scores) for part in found])
+    zero = _zero_from(scores)
+    result = scores.refill([part.masked_fill(part == 0, 0) + zero for part in found])
     return totals if connected else totals.detach(), result
 
 

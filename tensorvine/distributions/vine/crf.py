@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.distributions import Distribution, register_kl
+from torch.distributions import register_kl
 
 from tensorvine.charts.vine import ops, parses, tensor
 from tensorvine.charts.vine.band import to_dense
 from tensorvine.charts.vine.problem import Scores
-from tensorvine.distributions.arguments import Lengths, query
+from tensorvine.distributions.arguments import Lengths, is_size
+from tensorvine.distributions.base import Layer, query
 from tensorvine.distributions.vine import information, labelled, likelihood
 from tensorvine.distributions.vine.inputs import Inputs, RootBigram, Valence
 from tensorvine.semirings import Count, Log, Max, Sample, Semiring, TorchStruct
@@ -24,8 +25,8 @@ class Marginals(NamedTuple):
 
 
 class Parses(NamedTuple):
-    scores: Float[Tensor, "count batch"]
-    heads: Int[Tensor, "count batch words"]
+    scores: Float[Tensor, "*count batch"]
+    heads: Int[Tensor, "*count batch words"]
 
 
 class LabelledParses(NamedTuple):
@@ -34,7 +35,7 @@ class LabelledParses(NamedTuple):
     labels: Int[Tensor, "count batch words"]
 
 
-class VineCRF(Distribution):
+class VineCRF(Layer):
     """A distribution over the projective dependency parses whose arcs are no longer than k.
 
     `arcs[b, d, k + h - d]` scores head h for dependent d, and `root[b, d]` scores d as a root.
@@ -43,8 +44,6 @@ class VineCRF(Distribution):
 
     Parses are heads as in CoNLL-U: from 1, with 0 for a root and -1 on padding.
     """
-
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012  (torch declares it for instances)
 
     def __init__(
         self,
@@ -104,9 +103,10 @@ class VineCRF(Distribution):
     @query
     def log_partition(self) -> Float[Tensor, " batch"]:
         """The log of the summed weight of all parses; -inf for a sentence that has none."""
-        return ops.log_partition(
-            self._scores(Log()), self._frame, self._backend, self._inputs.dtype
-        )
+        return self._log_partition(self._inputs.dtype)
+
+    def _log_partition(self, dtype: torch.dtype) -> Float[Tensor, " batch"]:
+        return ops.log_partition(self._scores(Log()), self._frame, self._backend, dtype)
 
     @property
     @query
@@ -124,14 +124,14 @@ class VineCRF(Distribution):
 
     @property
     @query
-    def _best(self) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
+    def _best(self) -> Parses:
         with torch.no_grad():
-            return ops.best(self._scores(Max()), self._frame, self._backend)
+            return Parses(*ops.best(self._scores(Max()), self._frame, self._backend))
 
     @property
     def mode(self) -> Int[Tensor, "batch words"]:
         """The heads of the best parse; with labels, of the best labelled parse."""
-        return self._best[1]
+        return self._best.heads
 
     @property
     @query
@@ -186,7 +186,7 @@ class VineCRF(Distribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Int[Tensor, "*draws batch words"]:
         """Exact samples, which follow torch's random seed."""
-        if not isinstance(sample_shape, Sequence) or any(size < 0 for size in sample_shape):
+        if not isinstance(sample_shape, Sequence) or not all(is_size(n, 0) for n in sample_shape):
             raise ValueError(f"expected sample_shape to be sizes, such as (5,), got {sample_shape}")
         with torch.no_grad():
             heads = ops.sample(
@@ -212,6 +212,8 @@ class VineCRF(Distribution):
         return self._ranked(count)
 
     def _ranked(self, count: int) -> LabelledParses:
+        if not is_size(count, 1):
+            raise ValueError(f"expected count to be an integer of at least 1, got {count!r}")
         totals, heads, labels = tensor.k_best(self._scores(), self._frame, count)
         return LabelledParses(totals.to(self._inputs.dtype), heads, labels)
 
@@ -222,6 +224,8 @@ class VineCRF(Distribution):
         """
         if isinstance(semiring, type):
             semiring = semiring() if issubclass(semiring, Semiring) else TorchStruct(semiring)
+        if not isinstance(semiring, Semiring):
+            raise ValueError(f"expected a semiring, ours or torch-struct's, got {semiring!r}")
         if other is None:
             return tensor.total(self._scores(), self._frame, semiring).to(self._inputs.dtype)
         if other._frame.single_root != self._frame.single_root:

@@ -50,17 +50,13 @@ def _escapes(
     p: Scores, q: Scores, frame: Frame, q_frame: Frame, backend: str
 ) -> Bool[Tensor, " batch"]:
     """Whether p has a parse that q forbids, however unlikely it is."""
-    used = marginals(support(p), frame, backend)[1]
-    pairs = zip(used.present(), q.present(), strict=True)
-    escapes = [((mass > 0) & (part == -math.inf)).flatten(1).any(1) for mass, part in pairs]
-    if q_frame.single_root and not frame.single_root:
-        escapes.append(_can_fragment(without_labels(support(p), frame, Max()), frame, backend))
-    return torch.stack(escapes).any(0)
-
-
-def _can_fragment(allowed: Scores, frame: Frame, backend: str) -> Bool[Tensor, " batch"]:
-    most_roots, _ = ops.best(allowed._replace(root=allowed.root + 1), frame, backend)
-    return most_roots > 1
+    # Search p's parses for the most offences. A first root is none, but a second one may be.
+    pairs = zip(support(p).present(), q.present(), strict=True)
+    offences = p.refill(allowed + 2 * (part == -math.inf) for allowed, part in pairs)
+    per_root = int(q_frame.single_root)
+    offences = offences._replace(root=offences.root + per_root)
+    most, _ = ops.best(without_labels(offences, frame, Max()), frame, backend)
+    return most > per_root
 
 
 def aligned(p: Inputs, q: Inputs) -> tuple[Scores, Scores, Frame]:

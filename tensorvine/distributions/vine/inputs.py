@@ -17,6 +17,7 @@ from tensorvine.distributions.arguments import (
     check_scores,
     check_shape,
     checked_lengths,
+    is_size,
 )
 
 
@@ -150,7 +151,7 @@ def _checked_bound(arcs: Tensor, dense: bool, k: int | None) -> int:
         return shape[2] // 2
     if k is None:
         return shape[1] - 1
-    if isinstance(k, bool) or not hasattr(k, "__index__") or k < 0:
+    if not is_size(k, 0):
         raise ValueError(f"expected k to be None or an integer of at least 0, got {k!r}")
     return min(operator.index(k), shape[1] - 1)
 

@@ -9,6 +9,7 @@ from tensorvine.charts.native.compiling import inlined, kernel
 from tensorvine.charts.native.sums import logarithm
 from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
 from tensorvine.charts.vine.cpu.backtrace import backtrace
+from tensorvine.charts.vine.cpu.centring import centre, total_offset
 from tensorvine.charts.vine.cpu.layout import (
     PLANTED,
     Layout,
@@ -42,11 +43,14 @@ def _fill_chart(
     )
     load(batch, members, layout, memory)
     faulty = faulty_members(layout, memory)
+    centre(layout, memory)
     weigh_words(layout, memory)
     inside(layout, memory)
     for lane in range(len(members)):
-        end = spine_cell(layout, PLANTED, 0, batch.lengths[members[lane]])
+        length = batch.lengths[members[lane]]
+        end = spine_cell(layout, PLANTED, 0, length)
         total = logarithm(cells(memory.spine, lane, 1, summing), end)
+        total += total_offset(layout, memory, lane, length)
         totals[members[lane]] = np.nan if faulty >> lane & 1 else total
     return members, layout, memory
 

@@ -4,7 +4,7 @@ A chart holds the sentences of one group side by side. A row is one width of one
 `i` of member `m` stands at `i * group + m` in it. So one vector is one position of 16 sentences,
 four positions of four, or 16 positions of a lone sentence, and one loop serves them all.
 
-The rules are those of `vine/tensor.py`. Inside, outside and the backtrace all read them from here.
+The rules are those of `vine/recurrence.py`. Every pass reads them from here.
 """
 
 from typing import NamedTuple
@@ -51,9 +51,15 @@ def row_size(layout: Layout, width: int) -> int:
 
 
 @inlined
+def offset_row(layout: Layout) -> int:
+    """What has been taken off each word's scores."""
+    return row(layout, LEFT_FIRST + 1 if layout.valence else BETWEEN + 1, 0)
+
+
+@inlined
 def join_row(layout: Layout) -> int:
     """The weight of starting a fragment at each word."""
-    return row(layout, LEFT_FIRST + 1 if layout.valence else BETWEEN + 1, 0)
+    return offset_row(layout) + layout.pitch
 
 
 @inlined

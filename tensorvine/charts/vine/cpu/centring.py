@@ -1,0 +1,66 @@
+"""Takes each word's best score off its arcs and roots.
+
+Every parse gives a word exactly one head, so this moves all their scores alike. It keeps float32
+from spending its digits on what they share, such as a word masked with -1e9 throughout.
+"""
+
+import numpy as np
+
+from tensorvine.charts.native.compiling import inlined, routine
+from tensorvine.charts.native.vectors import maximum, view
+from tensorvine.charts.vine.cpu.layout import (
+    LANES,
+    LEFT_ARC,
+    RIGHT_ARC,
+    Layout,
+    offset_row,
+    root_row,
+    row,
+    row_size,
+)
+from tensorvine.charts.vine.cpu.task import Memory
+
+# Sums are exact on smaller scores than this, and subtracting would only round them.
+_LARGE = 2.0**16
+
+
+@inlined
+def _sweep(layout: Layout, memory: Memory, subtract: bool) -> None:
+    """Meet each score with its dependent's offset: to raise the offset, or to subtract it."""
+    for index in range(2 * layout.k + layout.states):
+        width = index // 2 + 1
+        if width > layout.k:
+            start, size, dependent = root_row(layout, index - 2 * layout.k), layout.pitch, 0
+        else:
+            start = row(layout, RIGHT_ARC if index % 2 else LEFT_ARC, width)
+            size, dependent = row_size(layout, width), index % 2 * width * layout.group
+        scores = view(memory.chart, start, LANES)
+        offsets = view(memory.chart, offset_row(layout) + dependent, LANES)
+        for at in range(0, size, LANES):
+            if subtract:
+                scores[at] = scores[at] - offsets[at]
+            else:
+                offsets[at] = maximum(scores[at], offsets[at])
+
+
+@routine
+def centre(layout: Layout, memory: Memory) -> None:
+    offsets = memory.chart[offset_row(layout) : offset_row(layout) + layout.pitch]
+    offsets[:] = -np.inf
+    _sweep(layout, memory, False)
+    smallest, needed = _LARGE if memory.summing else 0.0, False
+    for at in range(len(offsets)):
+        worthwhile = smallest < abs(offsets[at]) < np.inf
+        offsets[at] = offsets[at] if worthwhile else 0
+        needed |= worthwhile
+    if needed:
+        _sweep(layout, memory, True)
+
+
+@inlined
+def total_offset(layout: Layout, memory: Memory, lane: int, length: int) -> float:
+    """What `centre` took off one member's parses. The sentence's end counts as a word."""
+    total = 0.0
+    for word in range(length + 1):
+        total += memory.chart[offset_row(layout) + word * layout.group + lane]
+    return total
