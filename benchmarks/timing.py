@@ -6,17 +6,20 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
+Name = TypeVar("Name")
+
 
 def side_by_side(
-    runs: Mapping[str, Callable[[], object]], rounds: int = 7, seconds: float = 0.15
-) -> dict[str, float]:
+    runs: Mapping[Name, Callable[[], object]], rounds: int = 7, seconds: float = 0.15
+) -> dict[Name, float]:
     """Median seconds a call. The runs take turns, so that a slow spell of the machine hits all."""
     for run in runs.values():
         run()
-    medians: dict[str, list[float]] = {name: [] for name in runs}
+    medians: dict[Name, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
             times: list[float] = []

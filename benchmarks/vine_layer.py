@@ -1,7 +1,6 @@
 """`VineCRF` beside torch-struct and SuPar: float32, through the public classes, in one run."""
 
 import argparse
-import json
 import statistics
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from benchmarks.peak import multiply_adds_per_second
 from benchmarks.timing import machine, side_by_side, table
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
+LONG = (100_000, 1_000_000)
 PEERS = ("torch-struct", "SuPar")
 Runs = dict[str, Callable[[], Tensor]]
 
@@ -114,18 +114,12 @@ def against_peers(single_root: bool) -> None:
     print(table([*header, f"of the peak ({peak / 1e9:.0f} G/s)"], efficiency), end="\n\n")
 
 
-LONG_SEQUENCE = """
-import re, time, torch, tensorvine as tv
+PEAK_MEMORY = """
+import re, torch, tensorvine as tv
 arcs = torch.randn(1, {words}, 33, requires_grad=True)
 root = torch.randn(1, {words}, requires_grad=True)
-times = []
-for _ in range(6):
-    arcs.grad = root.grad = None
-    start = time.perf_counter()
-    tv.VineCRF(arcs, root, single_root={single_root}).log_partition.sum().backward()
-    times.append(time.perf_counter() - start)
-peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())
-print([times[1:], int(peak[1]) * 1024])
+tv.VineCRF(arcs, root, single_root=False).log_partition.sum().backward()
+print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024)
 """
 
 FIRST_CALL = """
@@ -138,18 +132,17 @@ print(time.perf_counter() - start)
 """
 
 
-def in_new_process(program: str) -> object:
-    done = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
-    return json.loads(done.stdout)
+def in_new_process(program: str) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", program]))
 
 
 def long_sequences(single_root: bool) -> None:
-    rows, medians = [], []
-    for words in (100_000, 1_000_000):
-        times, memory = in_new_process(LONG_SEQUENCE.format(words=words, single_root=single_root))
-        medians.append(statistics.median(times))
-        ratio = medians[-1] / medians[0]
-        rows.append([f"{words:,}", f"{medians[-1]:.3f}", f"{ratio:.1f}x", f"{memory / 1e9:.2f}"])
+    times = side_by_side({n: banded(1, n, 16, single_root) for n in LONG}, seconds=0.5)
+    rows = []
+    for words, seconds in times.items():
+        memory = in_new_process(PEAK_MEMORY.format(words=words)) / 1e9
+        ratio = seconds / times[LONG[0]]
+        rows.append([f"{words:,}", f"{seconds:.2f}", f"{ratio:.1f}x", f"{memory:.2f}"])
     print(table(["words, k = 16", "seconds", "ratio", "process peak, GB"], rows), end="\n\n")
 
 

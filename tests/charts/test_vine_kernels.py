@@ -67,6 +67,24 @@ def test_awkward_sizes(dtype, data):
     assert_matches_tensor_path(case, dtype)
 
 
+@settings(max_examples=60)
+@given(
+    case=cases(longest=70, labels=(0, 0), scale=1.0, k=0)
+    | st.sampled_from([1, 2, 5, 17]).flatmap(lambda k: cases(70, labels=(0, 0), scale=3.0, k=k)),
+    window=st.sampled_from([1, 2, 7, 16, 30]),
+    shift=st.sampled_from([0, 1e6]),
+)
+def test_charts_built_a_window_at_a_time(case, window, shift):
+    case.arcs += shift
+    case.root += shift
+    if case.transitions is not None:
+        case.transitions.round_()  # so that float32 can add them to the shifted roots exactly
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(planning, "_LARGEST_WHOLE_CELLS", 0)
+        patch.setattr(planning, "_window_words", lambda k: window)
+        assert_matches_tensor_path(case, torch.float32)
+
+
 @pytest.mark.parametrize("lengths", [[257], [700], [130, 129, 128, 65]])
 def test_sentences_that_span_several_strips(lengths):
     case = make_case(lengths, 19, valence="first", bigram="shared", forbidden=0.05)
@@ -115,12 +133,12 @@ def test_the_mode_of_close_scores_far_from_zero():
 
 def test_a_very_long_sentence_keeps_its_precision():
     block = make_case([50], 4, scale=100).map(lambda tensor: (tensor + 1000).float())
-    arcs = block.arcs.nan_to_num(-math.inf).repeat(1, 4000, 1)
-    vine = tv.VineCRF(arcs, block.root.repeat(1, 4000), single_root=False)
+    arcs = block.arcs.nan_to_num(-math.inf).repeat(1, 5000, 1)
+    vine = tv.VineCRF(arcs, block.root.repeat(1, 5000), single_root=False)
     exact = block.vine("tensor")
-    assert_close(vine.log_partition, 4000 * exact.log_partition)
-    assert_close(vine.marginals.arcs, exact.marginals.arcs.repeat(1, 4000, 1))
-    heads = (exact.mode + torch.arange(0, 200_000, 50)[:, None]).where(exact.mode > 0, 0)
+    assert_close(vine.log_partition, 5000 * exact.log_partition)
+    assert_close(vine.marginals.arcs, exact.marginals.arcs.repeat(1, 5000, 1))
+    heads = (exact.mode + torch.arange(0, 250_000, 50)[:, None]).where(exact.mode > 0, 0)
     assert torch.equal(vine.mode, heads.view(1, -1))
 
 
@@ -160,13 +178,18 @@ def test_the_plan_follows_torch_threads(thread_count, count):
     thread_count(count)
     lengths = torch.full((256,), 40).numpy()
     assert (
-        len(planning.make_plan(lengths, 39, 1, False, torch.zeros(1).numpy().dtype).charts) == count
+        len(
+            planning.make_plan(
+                lengths, 39, 1, False, torch.zeros(1).numpy().dtype, whole=True
+            ).charts
+        )
+        == count
     )
 
 
 def test_one_long_sentence_does_not_pad_the_others():
     lengths = torch.tensor([10] * 16 + [500]).numpy()
-    plan = planning.make_plan(lengths, 8, 1, False, torch.zeros(1).numpy().dtype)
+    plan = planning.make_plan(lengths, 8, 1, False, torch.zeros(1).numpy().dtype, whole=True)
     assert plan.order[0] == 16
     assert plan.bounds.tolist() == [0, 1, 17]
 

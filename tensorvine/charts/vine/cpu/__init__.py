@@ -66,7 +66,7 @@ def _flat_parts(scores: Scores) -> tuple[Floats, ...]:
     return tuple([absent if part is None else _flat(part) for part in scores])
 
 
-def _prepare(scores: Scores, frame: Frame) -> tuple[tuple[Any, ...], Plan]:
+def _prepare(scores: Scores, frame: Frame, *, whole: bool) -> tuple[tuple[Any, ...], Plan]:
     """The fields of a `task.Batch`, and its plan."""
     _, words, slots = scores.arcs.shape
     states = scores.root.shape[2]
@@ -76,19 +76,21 @@ def _prepare(scores: Scores, frame: Frame) -> tuple[tuple[Any, ...], Plan]:
     parts, lengths = _flat_parts(scores), _flat(frame.lengths)
     root_states = _NO_INTEGERS if frame.root_states is None else _flat(frame.root_states)
     shape = (words, frame.k, states, int(frame.single_root), *steps)
-    plan = make_plan(lengths, frame.k, states, scores.first is not None, parts[0].dtype)
+    plan = make_plan(
+        lengths, frame.k, states, scores.first is not None, parts[0].dtype, whole=whole
+    )
     return (parts, lengths, root_states, shape), plan
 
 
 def _sum(scores: Scores, frame: Frame, out: tuple[Floats, ...]) -> Float[Tensor, " batch"]:
-    batch, plan = _prepare(scores, frame)
+    batch, plan = _prepare(scores, frame, whole=False)
     totals = np.empty(len(plan.order))
     run(sum_parses, len(plan.charts), batch, tuple(plan), totals, out)
     return torch.from_numpy(totals)
 
 
 def _pick(scores: Scores, frame: Frame, seeds: Integers, draws: int) -> tuple[Floats, Integers]:
-    batch, plan = _prepare(scores, frame)
+    batch, plan = _prepare(scores, frame, whole=True)
     totals = np.empty(len(plan.order))
     heads = np.empty((draws, *scores.arcs.shape[:2]), dtype=np.int64)
     run(pick_parses, len(plan.charts), batch, tuple(plan), totals, seeds, heads)

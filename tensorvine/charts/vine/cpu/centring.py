@@ -59,8 +59,8 @@ def centre(layout: Layout, memory: Memory) -> None:
 
 @inlined
 def total_offset(layout: Layout, memory: Memory, lane: int, length: int) -> float:
-    """What `centre` took off one member's parses. The sentence's end counts as a word."""
+    """What `centre` took off one member's parses in this window. The end counts as a word."""
     total = 0.0
-    for word in range(length + 1):
+    for word in range(layout.start, min(layout.stop, length + 1 - layout.origin)):
         total += memory.chart[offset_row(layout) + word * layout.group + lane]
     return total

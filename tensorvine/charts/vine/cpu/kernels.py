@@ -17,42 +17,88 @@ from tensorvine.charts.vine.cpu.layout import (
     make_layout,
     spine_cell,
     spine_size,
+    window_layout,
 )
-from tensorvine.charts.vine.cpu.passes import inside, outside
+from tensorvine.charts.vine.cpu.passes import inside_spans, inside_spine, outside
 from tensorvine.charts.vine.cpu.planning import group_for
 from tensorvine.charts.vine.cpu.task import Batch, Integers, Memory, Parts, Plan, Shape, cells
-from tensorvine.charts.vine.cpu.transfer import clear_mass, faulty_members, load, store, weigh_words
+from tensorvine.charts.vine.cpu.transfer import (
+    clear_marginals,
+    clear_mass,
+    faulty_members,
+    load,
+    store,
+    weigh_words,
+)
 
 Totals = NDArray[np.float64]
 
 
 @inlined
-def _fill_chart(
-    batch: Batch, plan: Plan, job: int, thread: int, summing: bool, totals: Totals
+def _open_job(
+    batch: Batch, plan: Plan, job: int, thread: int, summing: bool
 ) -> tuple[Integers, Layout, Memory]:
-    """Run the inside pass for one job, and write its members' totals."""
     members = plan.order[plan.bounds[job] : plan.bounds[job + 1]]
     shape, valence = batch.shape, len(batch.scores.childless) > 0
     words, group = batch.lengths[members[0]], group_for(len(members))
-    layout = make_layout(words, shape.k, group, shape.states, valence)
+    layout = make_layout(words, shape.k, group, shape.states, valence, plan.window)
     memory = Memory(
         plan.charts[thread][: 3 * chart_size(layout)],
         plan.spines[thread][: 3 * spine_size(layout)],
         plan.stacks[thread],
         summing,
     )
+    return members, layout, memory
+
+
+@inlined
+def _fill_spans(batch: Batch, members: Integers, layout: Layout, memory: Memory) -> int:
+    """Gives a bit for each faulty member."""
     load(batch, members, layout, memory)
     faulty = faulty_members(layout, memory)
     centre(layout, memory)
     weigh_words(layout, memory)
-    inside(layout, memory)
+    inside_spans(layout, memory)
+    return faulty
+
+
+@inlined
+def _forward(
+    batch: Batch, members: Integers, whole: Layout, memory: Memory, totals: Totals
+) -> None:
+    """Write the members' totals. The last window's chart stays in memory."""
+    for sentence in members:
+        totals[sentence] = 0
+    for index in range(whole.windows):
+        layout = window_layout(whole, index)
+        faulty = _fill_spans(batch, members, layout, memory)
+        inside_spine(layout, memory)
+        for lane in range(len(members)):
+            offset = total_offset(layout, memory, lane, batch.lengths[members[lane]])
+            totals[members[lane]] += np.nan if faulty >> lane & 1 else offset
     for lane in range(len(members)):
-        length = batch.lengths[members[lane]]
-        end = spine_cell(layout, PLANTED, 0, length)
-        total = logarithm(cells(memory.spine, lane, 1, summing), end)
-        total += total_offset(layout, memory, lane, length)
-        totals[members[lane]] = np.nan if faulty >> lane & 1 else total
-    return members, layout, memory
+        end = spine_cell(whole, PLANTED, 0, batch.lengths[members[lane]])
+        totals[members[lane]] += logarithm(cells(memory.spine, lane, 1, memory.summing), end)
+
+
+@inlined
+def _backward(
+    batch: Batch, members: Integers, whole: Layout, memory: Memory, totals: Totals, marginals: Parts
+) -> None:
+    clear_marginals(batch, members, marginals)
+    memory.spine[len(memory.spine) // 3 * 2 :] = 0.0
+    for lane in range(len(members)):
+        total = totals[members[lane]]
+        end = spine_cell(whole, PLANTED, 0, batch.lengths[members[lane]])
+        mass = 1.0 if np.isfinite(total) else 0.0 if total < 0 else np.nan
+        cells(memory.spine, lane, 1, True).mass[end] = mass
+    for index in range(whole.windows - 1, -1, -1):
+        layout = window_layout(whole, index)
+        if index < whole.windows - 1:
+            _fill_spans(batch, members, layout, memory)
+        clear_mass(layout, memory)
+        outside(layout, memory)
+        store(batch, members, layout, memory, marginals)
 
 
 def _sum_jobs(team: Team, task: tuple[Batch, Plan, Totals, Parts]) -> None:
@@ -62,16 +108,10 @@ def _sum_jobs(team: Team, task: tuple[Batch, Plan, Totals, Parts]) -> None:
         job = next_job(team)
         if job >= len(plan.bounds) - 1:
             break
-        members, layout, memory = _fill_chart(batch, plan, job, thread, True, totals)
+        members, layout, memory = _open_job(batch, plan, job, thread, True)
+        _forward(batch, members, layout, memory, totals)
         if len(marginals.root):
-            clear_mass(layout, memory)
-            for lane in range(len(members)):
-                total = totals[members[lane]]
-                end = spine_cell(layout, PLANTED, 0, batch.lengths[members[lane]])
-                mass = 1.0 if np.isfinite(total) else 0.0 if total < 0 else np.nan
-                cells(memory.spine, lane, 1, True).mass[end] = mass
-            outside(layout, memory)
-            store(batch, members, layout, memory, marginals)
+            _backward(batch, members, layout, memory, totals, marginals)
 
 
 def _pick_jobs(team: Team, task: tuple[Batch, Plan, Totals, Integers, Integers]) -> None:
@@ -82,7 +122,8 @@ def _pick_jobs(team: Team, task: tuple[Batch, Plan, Totals, Integers, Integers])
         job = next_job(team)
         if job >= len(plan.bounds) - 1:
             break
-        members, layout, memory = _fill_chart(batch, plan, job, thread, sampling, totals)
+        members, layout, memory = _open_job(batch, plan, job, thread, sampling)
+        _forward(batch, members, layout, memory, totals)
         for lane in range(len(members)):
             sentence = members[lane]
             for draw in range(len(heads)):

@@ -23,20 +23,42 @@ CLIMBING, DESCENDING, PLANTED = range(3)
 
 
 class Layout(NamedTuple):
-    words: int
+    words: int  # in the chart
     k: int
     group: int
     states: int
     valence: bool
     pitch: int  # elements from one row of the chart to the next
+    # A long sentence has one spine, but its chart is built a window at a time.
+    sentence_words: int
+    windows: int
+    origin: int  # the chart's first word, from which all others count
+    start: int  # the steps of the spine that this chart serves
+    stop: int
 
 
 @inlined
-def make_layout(words: int, k: int, group: int, states: int, valence: bool) -> Layout:
+def make_layout(words: int, k: int, group: int, states: int, valence: bool, window: int) -> Layout:
+    """For whole sentences. A lone one is divided if `window`, a number of words, is not 0."""
+    k = min(k, words - 1)
+    windows = (words + window - 1) // window if window and group == 1 else 1
+    held = words if windows == 1 else window + 3 * k + 1
     # Room for the end of the sentence and for reads past a row's end. An odd number of cache
     # lines keeps the cells of one column out of each other's cache sets.
-    vectors = ((words + 1) * group // LANES + 2) | 1
-    return Layout(words, min(k, words - 1), group, states, valence, vectors * LANES)
+    pitch = ((held + 1) * group // LANES + 2 | 1) * LANES
+    return Layout(words, k, group, states, valence, pitch, words, windows, 0, 0, words + 1)
+
+
+@inlined
+def window_layout(whole: Layout, index: int) -> Layout:
+    """A stretch of the spine, the words that its arcs reach, and those words' other heads."""
+    words, k, group, states, valence, pitch, _, windows, _, _, _ = whole
+    start = index * words // windows
+    stop = (index + 1) * words // windows + (index == windows - 1)
+    origin = max(0, start - 2 * k - 1)
+    held = min(words, stop + k) - origin
+    start, stop = start - origin, stop - origin
+    return Layout(held, k, group, states, valence, pitch, words, windows, origin, start, stop)
 
 
 @inlined
@@ -82,8 +104,9 @@ def chart_size(layout: Layout) -> int:
 
 @inlined
 def spine_cell(layout: Layout, table: int, state: int, word: int) -> int:
-    """Words run from -1, before the sentence, to `words`, its end."""
-    return ((table * layout.states + state) * (layout.words + 2) + word + 1) * layout.group
+    """A row runs from before the sentence's first word to its end, after the last."""
+    row_start = (table * layout.states + state) * (layout.sentence_words + 2)
+    return (row_start + layout.origin + word + 1) * layout.group
 
 
 @inlined

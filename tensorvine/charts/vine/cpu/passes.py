@@ -46,7 +46,7 @@ def _arc_cells(layout: Layout, width: int, at: int) -> tuple[int, int, int, int]
 
 
 @routine
-def _inside_spans(layout: Layout, memory: Memory) -> None:
+def inside_spans(layout: Layout, memory: Memory) -> None:
     chart = cells(memory.chart, 0, LANES, memory.summing)
     for strip in range(row_size(layout, 0) // STRIP * STRIP, -1, -STRIP):
         for width in range(1, layout.k + 1):
@@ -95,12 +95,12 @@ def _outside_spans(layout: Layout, memory: Memory) -> None:
 
 @routine
 def _inside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
-    for state in range(layout.states):
+    for state in range(layout.states if layout.start == 0 else 0):
         # Before the first word the root model is in its last state.
         start = spine_cell(layout, DESCENDING, state, -1)
         spine.exponent[start] = 0.0 if state == layout.states - 1 else -np.inf
         spine.mantissa[start] = 1.0
-    for word in range(layout.words + 1):
+    for word in range(layout.start, layout.stop):
         for state in range(layout.states):
             at = spine_cell(layout, CLIMBING, state, word)
             derive(spine, chart, at, climbing_rule(layout, state, word))
@@ -112,7 +112,7 @@ def _inside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
 
 @routine
 def _outside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
-    for word in range(layout.words, -1, -1):
+    for word in range(layout.stop - 1, layout.start - 1, -1):
         for state in range(layout.states):
             at = spine_cell(layout, DESCENDING, state, word)
             spread(spine, chart, at, descending_rule(layout, state, word), spine.mass[at])
@@ -128,8 +128,7 @@ def _outside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
 
 
 @routine
-def inside(layout: Layout, memory: Memory) -> None:
-    _inside_spans(layout, memory)
+def inside_spine(layout: Layout, memory: Memory) -> None:
     spine, chart, summing = memory.spine, memory.chart, memory.summing
     if layout.group == LANES:
         _inside_spine(layout, cells(spine, 0, LANES, summing), cells(chart, 0, LANES, summing))
@@ -141,7 +140,7 @@ def inside(layout: Layout, memory: Memory) -> None:
 
 @routine
 def outside(layout: Layout, memory: Memory) -> None:
-    """Carry the mass at the sentences' ends down to every cell."""
+    """Carry the mass on the spine back along it, and down to every cell."""
     spine, chart = memory.spine, memory.chart
     if layout.group == LANES:
         _outside_spine(layout, cells(spine, 0, LANES, True), cells(chart, 0, LANES, True))

@@ -19,6 +19,8 @@ from tensorvine.charts.vine.cpu.task import Integers, Plan
 
 # Past this a group's chart is so far out of cache that a smaller group is faster.
 _LARGEST_GROUP_CELLS = 40_000
+# Past this, building each window of a chart twice costs less than the memory for all of it.
+_LARGEST_WHOLE_CELLS = 1_000_000
 # Fewer terms than this are done before a second thread has woken.
 _TERMS_PER_THREAD = 40_000
 
@@ -57,7 +59,13 @@ def _terms(layout: Layout) -> int:
 
 @kernel
 def _divide(
-    lengths: Integers, order: Integers, bounds: Integers, k: int, states: int, valence: bool
+    lengths: Integers,
+    order: Integers,
+    bounds: Integers,
+    k: int,
+    states: int,
+    valence: bool,
+    window: int,
 ) -> tuple[int, int, int, int, int]:
     """Fill `bounds`. Gives the number of jobs, their rough work, and the largest sizes."""
     jobs = terms = chart = spine = stack = 0
@@ -65,7 +73,7 @@ def _divide(
     while bounds[jobs] < len(order):
         start = bounds[jobs]
         members = _members(lengths, order, start, k, states)
-        layout = make_layout(lengths[order[start]], k, group_for(members), states, valence)
+        layout = make_layout(lengths[order[start]], k, group_for(members), states, valence, window)
         terms += _terms(layout)
         chart, spine = max(chart, chart_size(layout)), max(spine, spine_size(layout))
         stack = max(stack, stack_size(layout))
@@ -74,11 +82,20 @@ def _divide(
     return jobs, terms, chart, spine, stack
 
 
-def make_plan(lengths: Integers, k: int, states: int, valence: bool, dtype: np.dtype[Any]) -> Plan:
-    """Longest first, so that the threads finish together."""
+def _window_words(k: int) -> int:
+    """Windows overlap by 3k words."""
+    return max(512, 32 * k)
+
+
+def make_plan(
+    lengths: Integers, k: int, states: int, valence: bool, dtype: np.dtype[Any], *, whole: bool
+) -> Plan:
+    """Longest first, so that the threads finish together. A backtrace needs `whole` charts."""
     order = (-lengths).argsort(kind="stable")
+    long = not whole and len(order) and lengths[order[0]] * (k + 1) > _LARGEST_WHOLE_CELLS
+    window = _window_words(k) if long else 0
     bounds = np.empty(len(order) + 1, dtype=np.int64)
-    jobs, terms, chart, spine, stack = _divide(lengths, order, bounds, k, states, valence)
+    jobs, terms, chart, spine, stack = _divide(lengths, order, bounds, k, states, valence, window)
     threads = max(1, min(torch.get_num_threads(), jobs, terms // _TERMS_PER_THREAD))
     stack += LANES  # keeps the threads' stacks off each other's cache lines
     charts_end = threads * 3 * chart * dtype.itemsize
@@ -87,6 +104,7 @@ def make_plan(lengths: Integers, k: int, states: int, valence: bool, dtype: np.d
     return Plan(
         order,
         bounds[: jobs + 1],
+        window,
         np.ndarray((threads, 3 * chart), dtype, memory),
         np.ndarray((threads, 3 * spine), np.float64, memory, charts_end),
         np.ndarray((threads, stack), np.int64, memory, spines_end),

@@ -57,6 +57,7 @@ class Plan(NamedTuple):
 
     order: Integers
     bounds: Integers
+    window: int  # words, or 0 for whole sentences
     charts: Floats
     spines: NDArray[np.float64]
     stacks: Integers

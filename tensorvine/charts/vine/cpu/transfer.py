@@ -54,25 +54,26 @@ def _copy_arcs(
     # Word by word, so that each cache line on either side is fetched about once.
     for word in range(layout.words - 1):
         for lane in range(len(members)):
-            right = left = (
-                shape.origin + members[lane] * shape.sentence_step + word * shape.word_step
-            )
+            sentence = shape.origin + members[lane] * shape.sentence_step
+            right = left = sentence + (layout.origin + word) * shape.word_step
             at = row(layout, right_table, 0) + word * layout.group + lane
-            for _ in range(min(layout.k, batch.lengths[members[lane]] - 1 - word)):
+            held = min(batch.lengths[members[lane]] - layout.origin, layout.words)
+            for _ in range(min(layout.k, held - 1 - word)):
                 right, left, at = right + right_step, left + shape.head_step, at + layout.pitch
                 if inward:
                     inner[at], inner[at + to_left] = outer[right], outer[left]
                 else:
-                    outer[right], outer[left] = inner[at], inner[at + to_left]
+                    outer[right] += inner[at]
+                    outer[left] += inner[at + to_left]
 
 
 @inlined
 def _load_words(batch: Batch, sentence: int, layout: Layout, chart: Floats) -> None:
     """Fill one member's lane of the rows that have a cell for each word."""
-    scores, length = batch.scores, batch.lengths[sentence]
+    scores, length = batch.scores, batch.lengths[sentence] - layout.origin
     right, left = row(layout, RIGHT_HALF, 0), row(layout, LEFT_HALF, 0)
-    for word in range(length + 1):
-        at, flat = word * layout.group, sentence * batch.shape.words + word
+    for word in range(min(length, layout.words) + 1):
+        at, flat = word * layout.group, sentence * batch.shape.words + layout.origin + word
         inside = word < length
         chart[left + at] = scores.childless[2 * flat] if layout.valence and inside else 0
         chart[right + at] = scores.childless[2 * flat + 1] if layout.valence and inside else 0
@@ -158,35 +159,40 @@ def clear_mass(layout: Layout, memory: Memory) -> None:
     for table in range(LEFT_FIRST + 1 if layout.valence else LEFT_ARC + 1):
         for width in range(layout.k + 1):
             _fill(mass, row(layout, table, width), row_size(layout, width) + LANES, 0.0)
-    memory.spine[len(memory.spine) // 3 * 2 :] = 0.0
 
 
 @inlined
 def _store_words(batch: Batch, sentence: int, layout: Layout, mass: Floats, out: Parts) -> None:
-    length, states = batch.lengths[sentence], layout.states
-    for word in range(length):
-        at, flat = word * layout.group, sentence * batch.shape.words + word
+    length, states = batch.lengths[sentence] - layout.origin, layout.states
+    for word in range(min(length, layout.words)):
+        at, flat = word * layout.group, sentence * batch.shape.words + layout.origin + word
         for state in range(states):
-            out.root[flat * states + state] = mass[root_row(layout, state) + at]
+            out.root[flat * states + state] += mass[root_row(layout, state) + at]
         if layout.valence:
             join = join_row(layout) + at
             left, right = row(layout, LEFT_HALF, 0) + at, row(layout, RIGHT_HALF, 0) + at
-            out.childless[2 * flat] = mass[left] + mass[join]
-            out.childless[2 * flat + 1] = mass[right] + mass[join + layout.group]
-    for state in range(states if len(out.final) else 0):
-        out.final[sentence * states + state] = mass[root_row(layout, state) + length * layout.group]
+            out.childless[2 * flat] += mass[left] + mass[join]
+            out.childless[2 * flat + 1] += mass[right] + mass[join + layout.group]
+    for state in range(states if len(out.final) and length <= layout.words else 0):
+        out.final[sentence * states + state] += mass[
+            root_row(layout, state) + length * layout.group
+        ]
+
+
+@routine
+def clear_marginals(batch: Batch, members: Integers, out: Parts) -> None:
+    for sentence in members:
+        for part in out:
+            size = len(part) // len(batch.lengths)
+            part[sentence * size : (sentence + 1) * size] = 0
 
 
 @routine
 def store(batch: Batch, members: Integers, layout: Layout, memory: Memory, out: Parts) -> None:
-    """Write the members' marginals, with zeros in every slot that is no part of a parse."""
+    """Add the chart's mass to the members' marginals."""
     mass = memory.chart[len(memory.chart) // 3 * 2 :]
     for lane in range(len(members)):
-        sentence = members[lane]
-        for part in out:
-            size = len(part) // len(batch.lengths)
-            part[sentence * size : (sentence + 1) * size] = 0
-        _store_words(batch, sentence, layout, mass[lane:], out)
+        _store_words(batch, members[lane], layout, mass[lane:], out)
     _copy_arcs(batch, members, layout, out.arcs, mass, RIGHT_ARC, False)
     if layout.valence:
         _copy_arcs(batch, members, layout, out.first, mass, RIGHT_FIRST, False)
