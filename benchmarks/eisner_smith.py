@@ -27,7 +27,6 @@ PAPER_RECALL = {
     "Chinese": [49.3, 58.0, 59.1, 60.6, 56.2, 59.5, 60.7, 61.6, 61.0, 60.6, 61.9, 61.8],
     "German": [72.0, 73.0, 74.0, 75.1, 75.1, 73.9, 75.3, 75.5, 76.9, 75.0, 76.3, 75.2],
 }
-ROUNDS = (21, 0.03)  # many short turns, as there are many runs to compare
 Curve = dict[int | None, dict[str, float]]
 
 
@@ -101,7 +100,7 @@ def hard_constraints(language: str, treebank: Treebank) -> Curve:
         encoded = [model.parser.encode(batch) for batch in batches]
         search[k] = lambda p=model.parser, e=encoded: [p.distribution(*batch).mode for batch in e]
     for name, runs in (("speed", whole), ("search speed", search)):
-        for k, seconds in side_by_side(runs, *ROUNDS).items():
+        for k, seconds in side_by_side(runs).items():
             curve[k][name] = sum(map(len, test)) / seconds / 1e3
     return curve
 

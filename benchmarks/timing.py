@@ -14,7 +14,7 @@ Name = TypeVar("Name")
 
 
 def side_by_side(
-    runs: Mapping[Name, Callable[[], object]], rounds: int = 7, seconds: float = 0.15
+    runs: Mapping[Name, Callable[[], object]], rounds: int = 21, seconds: float = 0.05
 ) -> dict[Name, float]:
     """Median seconds a call. The runs take turns, so that a slow spell of the machine hits all."""
     for run in runs.values():

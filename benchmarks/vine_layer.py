@@ -137,7 +137,7 @@ def in_new_process(program: str) -> float:
 
 
 def long_sequences(single_root: bool) -> None:
-    times = side_by_side({n: banded(1, n, 16, single_root) for n in LONG}, seconds=0.5)
+    times = side_by_side({n: banded(1, n, 16, single_root) for n in LONG}, rounds=11, seconds=1)
     rows = []
     for words, seconds in times.items():
         memory = in_new_process(PEAK_MEMORY.format(words=words)) / 1e9
