@@ -1,6 +1,7 @@
 """Reproduces Eisner and Smith (2005) on UD, and rewrites the results in docs/eisner-smith.md."""
 
 import argparse
+import gc
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,7 +77,6 @@ def soft_constraints(language: str, treebank: Treebank) -> str:
     models = {key: model_of(state, automata=key[0], length=key[1]) for key in MODELS}
     seconds = side_by_side(
         {key: lambda m=model: m.parse_window(treebank.test) for key, model in models.items()},
-        *ROUNDS,
     )
     words = sum(map(len, treebank.test))
     rows = []
@@ -148,6 +148,7 @@ def main() -> None:
         if not (arguments.treebanks / folder).is_dir():
             parser.error(f"{arguments.treebanks / folder} is not a folder")
         treebank = Treebank.read(arguments.treebanks / folder)
+        gc.freeze()  # or the collector walks the treebank during the timed runs
         curves[language] = hard_constraints(language, treebank)
         sizes = (f"{sum(map(len, part)):,}" for part in (treebank.train, treebank.test))
         sections += [

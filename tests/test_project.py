@@ -4,7 +4,8 @@ import tomllib
 import pytest
 
 import tensorvine as tv
-from tests.conftest import ROOT
+from benchmarks import eisner_smith
+from tests.conftest import ROOT, SAMPLE
 
 
 def test_every_package_ships():
@@ -27,3 +28,22 @@ def test_examples_in_the_docs_run(page, model, monkeypatch):
     assert examples
     monkeypatch.chdir(ROOT)
     exec("\n".join(examples).replace('"runs/demo"', repr(str(model))), {})
+
+
+def test_the_papers_experiments_run(monkeypatch, tmp_path):
+    monkeypatch.setattr(eisner_smith, "side_by_side", lambda runs: dict.fromkeys(runs, 1.0))
+    # The experiments read XPOS, which the sample leaves empty.
+    text = re.sub(r"\t([A-Z]+)\t_", r"\t\1\t\1", (SAMPLE / "train.conllu").read_text())
+    for folder in eisner_smith.FOLDERS.values():
+        (tmp_path / folder).mkdir()
+        for name in ("dev.conllu", "test.conllu"):
+            (tmp_path / folder / name).write_text(text)
+    page = tmp_path / "eisner-smith.md"
+    page.write_text("before\n<!-- results -->\nstale\n<!-- end of results -->\n")
+    monkeypatch.setattr("sys.argv", ["paper", str(tmp_path), "--docs", str(tmp_path)])
+    eisner_smith.main()
+    written = page.read_text()
+    assert written.startswith("before")
+    assert "stale" not in written
+    assert written.count("| C | dhc |") == written.count("\n| 20 |") == 3
+    assert (tmp_path / "eisner-smith.png").stat().st_size
