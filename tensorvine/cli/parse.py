@@ -30,4 +30,5 @@ def parse(
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     with corpus.Reader(skip_invalid=skip_invalid, bars=bars) as reader, writing(output) as stream:
         sentences = reader.sentences(paths, "parsing", loaded.parser.check, given)
-        stream.writelines(sentence.to_conllu().encode() for sentence in loaded.parse(sentences))
+        parsed = loaded.parse_checked(sentences)
+        stream.writelines(sentence.to_conllu().encode() for sentence in parsed)

@@ -28,7 +28,11 @@ class Model:
     def parse(self, sentences: Sentence | Iterable[Sentence]) -> Iterator[Sentence]:
         """Stream parsed copies of the sentences, in their order."""
         given = [sentences] if isinstance(sentences, Sentence | str) else sentences
-        for window in windows(map(self._checked, given)):
+        yield from self.parse_checked(map(self._checked, given))
+
+    def parse_checked(self, sentences: Iterable[Sentence]) -> Iterator[Sentence]:
+        """The same, for sentences that have passed the parser's `check`."""
+        for window in windows(sentences):
             yield from self.parse_window(window)
 
     def _checked(self, sentence: object) -> Sentence:

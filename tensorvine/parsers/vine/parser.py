@@ -17,7 +17,7 @@ from tensorvine.treebank import Sentence, graft, lift
 
 # Time is cubic in the widest arc that the chart allows. This one takes a few seconds.
 WIDEST_ARC = 2000
-# One sentence's `cost`. A million words fit under k=20, in a few gigabytes.
+# One sentence's `cost`. A million words with UPOS tags fit under k=20.
 LARGEST_COST = 100_000_000
 
 
@@ -88,8 +88,8 @@ class VineParser:
     def distribution(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> VineCRF:
         """A parse's score is its log probability."""
         grammar, words = self._grammar, tags.shape[1]
-        position = torch.arange(words, device=self._device)
         if self._config.k is None:
+            position = torch.arange(words, device=self._device)
             arcs, first = self._arcs(tags[:, :, None], tags[:, None], position[:, None] - position)
             valence = Valence(grammar.stop[tags], first)
             return VineCRF.from_dense(

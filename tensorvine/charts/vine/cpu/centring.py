@@ -25,22 +25,25 @@ _LARGE = 2.0**16
 
 
 @inlined
+def _sweep_row(memory: Memory, start: int, size: int, first_offset: int, subtract: bool) -> None:
+    scores, offsets = view(memory.chart, start, LANES), view(memory.chart, first_offset, LANES)
+    for at in range(0, size, LANES):
+        if subtract:
+            scores[at] = scores[at] - offsets[at]
+        else:
+            offsets[at] = maximum(scores[at], offsets[at])
+
+
+@inlined
 def _sweep(layout: Layout, memory: Memory, subtract: bool) -> None:
     """Meet each score with its dependent's offset: to raise the offset, or to subtract it."""
-    for index in range(2 * layout.k + layout.states):
-        width = index // 2 + 1
-        if width > layout.k:
-            start, size, dependent = root_row(layout, index - 2 * layout.k), layout.pitch, 0
-        else:
-            start = row(layout, RIGHT_ARC if index % 2 else LEFT_ARC, width)
-            size, dependent = row_size(layout, width), index % 2 * width * layout.group
-        scores = view(memory.chart, start, LANES)
-        offsets = view(memory.chart, offset_row(layout) + dependent, LANES)
-        for at in range(0, size, LANES):
-            if subtract:
-                scores[at] = scores[at] - offsets[at]
-            else:
-                offsets[at] = maximum(scores[at], offsets[at])
+    offsets = offset_row(layout)
+    for width in range(1, layout.k + 1):
+        size, right_ends = row_size(layout, width), offsets + width * layout.group
+        _sweep_row(memory, row(layout, LEFT_ARC, width), size, offsets, subtract)
+        _sweep_row(memory, row(layout, RIGHT_ARC, width), size, right_ends, subtract)
+    for state in range(layout.states):
+        _sweep_row(memory, root_row(layout, state), layout.pitch, offsets, subtract)
 
 
 @routine
