@@ -1,11 +1,14 @@
 """Checks of the arguments that every layer takes. Each error says what was expected."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
+
+from tensorvine.semirings import Semiring, TorchStruct
 
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None
 
@@ -18,7 +21,9 @@ def check_scores(name: str, scores: Any, device: torch.device | None = None) -> 
     if scores.dtype not in _FLOATS:
         raise ValueError(f"expected {name} to have a floating-point dtype, got {scores.dtype}")
     if device is not None and scores.device != device:
-        raise ValueError(f"expected {name} on {device} with the arcs, got it on {scores.device}")
+        raise ValueError(
+            f"expected {name} on {device} with the other scores, got it on {scores.device}"
+        )
 
 
 def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
@@ -63,3 +68,22 @@ def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.devi
 
 def is_size(value: Any, least: int) -> bool:
     return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least
+
+
+def checked_draws(sample_shape: Any) -> int:
+    if not isinstance(sample_shape, Sequence) or not all(is_size(n, 0) for n in sample_shape):
+        raise ValueError(f"expected sample_shape to be sizes, such as (5,), got {sample_shape}")
+    return math.prod(sample_shape)
+
+
+def check_count(count: Any) -> None:
+    if not is_size(count, 1):
+        raise ValueError(f"expected count to be an integer of at least 1, got {count!r}")
+
+
+def as_semiring(semiring: Any) -> Semiring:
+    if isinstance(semiring, type):
+        semiring = semiring() if issubclass(semiring, Semiring) else TorchStruct(semiring)
+    if not isinstance(semiring, Semiring):
+        raise ValueError(f"expected a semiring, ours or torch-struct's, got {semiring!r}")
+    return semiring

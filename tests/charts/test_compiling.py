@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -42,7 +43,7 @@ def test_a_read_only_install_caches_in_the_users_folder(monkeypatch, tmp_path):
     monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path))
     assert doubling_kernel()(2) == 4
     (index,) = tmp_path.rglob("*.nbi")
-    assert compiling._sources_digest() in index.name
+    assert compiling._sources_digest(Path(__file__).parent) in index.name
 
 
 def test_with_nowhere_to_cache_kernels_still_run(monkeypatch):

@@ -70,7 +70,7 @@ def kernel(function: Function) -> Function:
     """An entry point that Python calls. It releases the GIL."""
     # Numba notices edits to the kernel's own file only, and would go on running the old code of
     # a helper. It names cache files after the function, so the name carries every source.
-    function.__qualname__ += f"_{_sources_digest()}"
+    function.__qualname__ += f"_{_sources_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:
@@ -84,7 +84,7 @@ def kernel(function: Function) -> Function:
 
 
 @cache
-def _sources_digest() -> str:
-    charts = Path(__file__).parent.parent
-    sources = sorted([*charts.glob("native/*.py"), *charts.glob("*/cpu/*.py")])
+def _sources_digest(folder: Path) -> str:
+    """Of all that a kernel in this folder can call."""
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), *sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

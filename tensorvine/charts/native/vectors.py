@@ -174,6 +174,30 @@ def first_lane(_: Any, vector: Any) -> Any:
     )
 
 
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    """The sum of a power of two of lanes, as a scalar."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        value, lanes = args[0], vector.lanes
+        while lanes > 1:
+            lanes //= 2
+            low, high = (
+                builder.shuffle_vector(value, value, ir.VectorType(_INT32, lanes)(list(half)))
+                for half in (range(lanes), range(lanes, 2 * lanes))
+            )
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.element(vector), emit
+
+
+@intrinsic
+def lowest_lane(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set, in an integer that is not 0."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
 class _FloatFormat:
     """The bit fields of one vector type's floats, and constants of that type."""
 

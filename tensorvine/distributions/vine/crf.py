@@ -1,6 +1,5 @@
 """`VineCRF`, the public face of the vine chart."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -9,14 +8,15 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.distributions import register_kl
 
+from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.vine import ops, parses, tensor
 from tensorvine.charts.vine.band import to_dense
 from tensorvine.charts.vine.problem import Scores
-from tensorvine.distributions.arguments import Lengths, is_size
+from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
 from tensorvine.distributions.base import Layer, query
 from tensorvine.distributions.vine import information, labelled, likelihood
 from tensorvine.distributions.vine.inputs import Inputs, RootBigram, Valence
-from tensorvine.semirings import Count, Log, Max, Sample, Semiring, TorchStruct
+from tensorvine.semirings import Count, Log, Max, Sample, Semiring
 
 
 class Marginals(NamedTuple):
@@ -83,7 +83,7 @@ class VineCRF(Layer):
     def _adopt(self, inputs: Inputs, backend: str) -> None:
         self._inputs = inputs
         self._frame = inputs.frame
-        self._backend = ops.resolve_backend(backend, inputs.arcs.device)
+        self._backend = resolve_backend(backend, inputs.arcs.device)
         shape = inputs.arcs.shape
         super().__init__(batch_shape=shape[:1], event_shape=shape[1:2], validate_args=False)
 
@@ -186,12 +186,9 @@ class VineCRF(Layer):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Int[Tensor, "*draws batch words"]:
         """Exact samples, which follow torch's random seed."""
-        if not isinstance(sample_shape, Sequence) or not all(is_size(n, 0) for n in sample_shape):
-            raise ValueError(f"expected sample_shape to be sizes, such as (5,), got {sample_shape}")
+        draws = checked_draws(sample_shape)
         with torch.no_grad():
-            heads = ops.sample(
-                self._scores(Log()), self._frame, self._backend, math.prod(sample_shape)
-            )
+            heads = ops.sample(self._scores(Log()), self._frame, self._backend, draws)
         return heads.view(*sample_shape, *heads.shape[1:])
 
     def sample_labels(
@@ -212,8 +209,7 @@ class VineCRF(Layer):
         return self._ranked(count)
 
     def _ranked(self, count: int) -> LabelledParses:
-        if not is_size(count, 1):
-            raise ValueError(f"expected count to be an integer of at least 1, got {count!r}")
+        check_count(count)
         totals, heads, labels = tensor.k_best(self._scores(), self._frame, count)
         return LabelledParses(totals.to(self._inputs.dtype), heads, labels)
 
@@ -222,10 +218,7 @@ class VineCRF(Layer):
 
         `other` is the second distribution, for a semiring that compares two.
         """
-        if isinstance(semiring, type):
-            semiring = semiring() if issubclass(semiring, Semiring) else TorchStruct(semiring)
-        if not isinstance(semiring, Semiring):
-            raise ValueError(f"expected a semiring, ours or torch-struct's, got {semiring!r}")
+        semiring = as_semiring(semiring)
         if other is None:
             return tensor.total(self._scores(), self._frame, semiring).to(self._inputs.dtype)
         if other._frame.single_root != self._frame.single_root:

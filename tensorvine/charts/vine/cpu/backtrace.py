@@ -4,9 +4,8 @@ There are no back pointers. Choosing again among the terms of the few cells on t
 than storing a choice for every cell.
 """
 
-import numpy as np
-
 from tensorvine.charts.native.compiling import inlined, routine
+from tensorvine.charts.native.random import uniform
 from tensorvine.charts.native.sums import Cells, choose
 from tensorvine.charts.vine.cpu.layout import (
     LEFT_ARC,
@@ -23,15 +22,6 @@ from tensorvine.charts.vine.cpu.layout import (
     right_half_rule,
 )
 from tensorvine.charts.vine.cpu.task import Integers, Memory, cells
-
-
-@inlined
-def _uniform(seed: int, draw: int) -> float:
-    """Output number `draw` of the SplitMix64 generator (Steele, Lea and Flood, 2014), in [0, 1)."""
-    bits = np.uint64(seed) + np.uint64(draw) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
 @inlined
@@ -60,7 +50,7 @@ def _expand(layout: Layout, chart: Cells, stack: Integers, seed: int, heads: Int
             rule = between_rule(layout, width, at)
         # Each cell has a random number of its own; the spine's are the negative draws.
         cell = (word * (layout.k + 1) + width) * 4 + table
-        term = choose(chart, chart, rule, _uniform(seed, cell)) if width > 1 else 0
+        term = choose(chart, chart, rule, uniform(seed, cell)) if width > 1 else 0
 
         if table == RIGHT_HALF:
             split = term if term else width
@@ -84,13 +74,13 @@ def backtrace(
     """Walk one member's spine back from its end, and write its heads."""
     chart = cells(memory.chart, lane, 1, memory.summing)
     spine = cells(memory.spine, lane, 1, memory.summing)
-    state = choose(spine, chart, planted_rule(layout, length), _uniform(seed, -1))
+    state = choose(spine, chart, planted_rule(layout, length), uniform(seed, -1))
     word, climbing, draw = length - 1, False, -2
     while word >= 0:
         rule = (
             climbing_rule(layout, state, word) if climbing else descending_rule(layout, state, word)
         )
-        width = choose(spine, chart, rule, _uniform(seed, draw))
+        width = choose(spine, chart, rule, uniform(seed, draw))
         if width:
             word -= width
             _push(memory.stack, 0, LEFT_ARC if climbing else RIGHT_ARC, width, word)
@@ -99,5 +89,5 @@ def backtrace(
             word, climbing = word - 1, False
         else:
             heads[word], climbing = 0, True
-            state = choose(spine, chart, planted_rule(layout, word), _uniform(seed, draw - 1))
+            state = choose(spine, chart, planted_rule(layout, word), uniform(seed, draw - 1))
         draw -= 2

@@ -1,4 +1,4 @@
-"""Torch-struct's tree classes on our charts, with its arguments, layouts and results."""
+"""Torch-struct's `DependencyCRF`, on the vine chart."""
 
 import math
 from collections.abc import Sequence
@@ -15,8 +15,6 @@ from tensorvine.charts.gradients import recording, variable, widest_float
 from tensorvine.distributions import VineCRF
 from tensorvine.distributions.arguments import Lengths, check_scores, check_shape
 from tensorvine.distributions.base import Layer, query
-
-__all__ = ["DependencyCRF"]
 
 Parts = Float[Tensor, "... batch heads dependents"]  # with a last label axis if the scores have one
 
