@@ -7,34 +7,46 @@ from tensorvine import process as _process  # noqa: F401  (it must be there befo
 from tensorvine.errors import UserError
 
 if TYPE_CHECKING:
-    from tensorvine import compat, semirings
-    from tensorvine.distributions import RootBigram, Valence, VineCRF
+    from tensorvine import compat, constraints, semirings
+    from tensorvine.distributions import (
+        Cell,
+        Grammar,
+        GrammarCRF,
+        RootBigram,
+        Valence,
+        VineCRF,
+        WordMask,
+    )
     from tensorvine.runs.models import load
-    from tensorvine.treebank import Sentence, Word, read_conllu
+    from tensorvine.treebank import Phrase, Sentence, Word, read_brackets, read_conllu
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cell",
+    "Grammar",
+    "GrammarCRF",
+    "Phrase",
     "RootBigram",
     "Sentence",
     "UserError",
     "Valence",
     "VineCRF",
     "Word",
+    "WordMask",
     "compat",
+    "constraints",
     "load",
+    "read_brackets",
     "read_conllu",
     "semirings",
 ]
 
 # Imported on first use, so that `--help` and the file formats do not wait for torch.
 _HOMES = {
-    "RootBigram": "distributions",
-    "Valence": "distributions",
-    "VineCRF": "distributions",
+    **dict.fromkeys(["VineCRF", "Valence", "RootBigram"], "distributions"),
+    **dict.fromkeys(["GrammarCRF", "Grammar", "Cell", "WordMask"], "distributions"),
+    **dict.fromkeys(["Sentence", "Word", "Phrase", "read_brackets", "read_conllu"], "treebank"),
     "load": "runs.models",
-    "Sentence": "treebank",
-    "Word": "treebank",
-    "read_conllu": "treebank",
 }
 
 

@@ -14,6 +14,13 @@ def evaluate(
     predicted: Annotated[
         str | None, Option(metavar="FILE", help="Score these parses instead.")
     ] = None,
+    against: Annotated[
+        str | None, Option(metavar="FILE", help="Other parses, to test the difference from.")
+    ] = None,
+    parameters: Annotated[
+        str | None,
+        Option("--evalb", metavar="FILE", help="Score line by line, under EVALB's parameter file."),
+    ] = None,
     oracle: Annotated[
         bool, Option("--oracle", help="Score the best parses within the model's reach.")
     ] = False,
@@ -23,10 +30,12 @@ def evaluate(
     skip_invalid: SkipInvalid = False,
 ) -> None:
     """Score a model, or a file of parses, against gold trees."""
-    from tensorvine.runs import corpus, evaluation
+    from tensorvine.runs import corpus, evalb, evaluation
 
     if predicted is not None and (model or oracle or overrides):
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
+    if (against or parameters) and (predicted is None or (against and parameters)):
+        raise UserError("--against and --evalb each need --predicted, and do not go together")
     with corpus.Reader(skip_invalid=skip_invalid) as reader:
         if predicted is None:
             from tensorvine.runs import configs, models
@@ -35,10 +44,19 @@ def evaluate(
             loaded = models.load(model, device=device, overrides=settings)
             score = evaluation.score_oracle if oracle else evaluation.score_model
             scores = score(loaded, evaluation.gold_sentences(loaded, gold, reader), gold)
+            evaluation.say_conventions(loaded.parser.trees, reader)
+        elif parameters:
+            scores = evalb.score_lines(predicted, gold, parameters, reader)
         else:
-            scores = evaluation.score_file(predicted, gold, reader)
+            scores = evaluation.score_files(
+                [predicted, against] if against else [predicted], gold, reader
+            )
     if reader.skipped:
         scores["skipped"] = reader.skipped
-    table = "\n".join(f"{name:<18}{value:>12,.2f}" for name, value in scores.items())
+    table = "\n".join(f"{name:<18}{_shown(name, value):>12}" for name, value in scores.items())
     with writing(STANDARD_STREAM) as stream:
         stream.write(f"{json.dumps(scores) if as_json else table}\n".encode())
+
+
+def _shown(name: str, value: float) -> str:
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.{4 if name == 'p_value' else 2}f}"

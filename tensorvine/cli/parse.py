@@ -5,7 +5,7 @@ from typer import Argument, Option
 
 from tensorvine.cli.options import Device, ModelFolder, Overrides, SkipInvalid
 from tensorvine.treebank.files import STANDARD_STREAM, writing
-from tensorvine.treebank.formats import Format
+from tensorvine.treebank.formats import WRITERS, Format
 
 
 def parse(
@@ -29,6 +29,10 @@ def parse(
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     with corpus.Reader(skip_invalid=skip_invalid, bars=bars) as reader, writing(output) as stream:
-        sentences = reader.sentences(paths, "parsing", loaded.parser.check, given)
-        parsed = loaded.parse_checked(sentences)
-        stream.writelines(sentence.to_conllu().encode() for sentence in parsed)
+        parser = loaded.parser
+        parsed = loaded.parse_checked(
+            reader.sentences(paths, "parsing", parser.check, parser.reads, given)
+        )
+        stream.writelines(WRITERS[parser.trees](sentence).encode() for sentence in parsed)
+        if any(loaded.counts.values()):
+            reader.say(", ".join(f"{name}: {count}" for name, count in loaded.counts.items()))

@@ -3,6 +3,7 @@
 import unicodedata
 from dataclasses import dataclass
 
+from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
 from tensorvine.treebank import Sentence, Word
 
 _UNIVERSAL_TAGS = frozenset(
@@ -14,6 +15,7 @@ _UNIVERSAL_TAGS = frozenset(
 class AttachmentScores:
     """Counts that grow sentence by sentence."""
 
+    sentences: int = 0
     words: int = 0
     right_heads: int = 0
     right_relations: int = 0
@@ -23,11 +25,13 @@ class AttachmentScores:
     predicted_arcs: int = 0
     right_arcs: int = 0
 
-    def add(self, gold: Sentence, predicted: Sentence) -> None:
-        """Both must have the same words, and all their heads."""
+    def add(self, gold: Sentence, predicted: Sentence) -> Stratum:
+        """Both must have the same words, and all their heads. Gives the counts behind LAS."""
         check_same_words(gold, predicted)
         gold.known_heads()
         predicted.known_heads()
+        self.sentences += 1
+        before = self.right_relations
         for wanted, found in zip(gold.words, predicted.words, strict=True):
             attached = wanted.head == found.head
             self.words += 1
@@ -38,15 +42,14 @@ class AttachmentScores:
                 self.gold_arcs += wanted.head != 0
                 self.predicted_arcs += found.head != 0
                 self.right_arcs += attached and wanted.head != 0
+        return Stratum(self.right_relations - before, len(gold), len(gold))
 
     def percentages(self) -> dict[str, float]:
         return {
-            "uas": _percent(self.right_heads, self.words),
-            "las": _percent(self.right_relations, self.words),
-            "upos": _percent(self.right_tags, self.words),
-            "precision": _percent(self.right_arcs, self.predicted_arcs),
-            "recall": _percent(self.right_arcs, self.gold_arcs),
-            "f1": _percent(2 * self.right_arcs, self.predicted_arcs + self.gold_arcs),
+            "uas": percent(self.right_heads, self.words),
+            "las": percent(self.right_relations, self.words),
+            "upos": percent(self.right_tags, self.words),
+            **precision_and_recall(Stratum(self.right_arcs, self.gold_arcs, self.predicted_arcs)),
         }
 
 
@@ -76,7 +79,3 @@ def _is_punctuation(word: Word) -> bool:
     if word.upos in _UNIVERSAL_TAGS:
         return word.upos == "PUNCT"
     return all(unicodedata.category(character).startswith("P") for character in word.form)
-
-
-def _percent(part: int, whole: int) -> float:
-    return 100 * part / whole if whole else 0.0

@@ -1,13 +1,26 @@
 """What the training loop, the model folder and the commands ask of every kind of model."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 from torch import Tensor
 
+from tensorvine.constraints import Masker
 from tensorvine.treebank import Sentence
+from tensorvine.treebank.formats import Format
+
+
+def _number_or_none(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("not a number")
+    return None if value == "none" else value
+
+
+# For a key that takes a number, or "none", as TOML has no null.
+OrNone = BeforeValidator(_number_or_none)
 
 
 class Config(BaseModel):
@@ -27,18 +40,47 @@ class State(NamedTuple):
     vocabularies: dict[str, list[str]]
 
 
+class Objective(Protocol):
+    """A torch module that gives the loss of a batch of its examples, by their indices."""
+
+    epochs: int
+    learning_rate: float
+    sizes: list[int]  # each example's words
+
+    def __call__(self, batch: list[int]) -> Tensor: ...
+
+    def parameters(self) -> Iterator[torch.nn.Parameter]: ...
+
+    def train(self, mode: bool = True) -> object: ...
+
+    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
+        """Figures for the log."""
+
+
 class Learner(Protocol):
+    """The training loop calls these in order."""
+
     def check(self, sentence: Sentence) -> None:
         """Raise `UserError` if the sentence cannot be learned from."""
 
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
         """Take a batch. The counts that this gives are added up for the log."""
 
+    def objective(self) -> Objective | None:
+        """What is left to learn by gradient descent, once every sentence has been seen."""
+
+    def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
+        """After gradient descent, choose settings on held-out trees. Gives them for the log."""
+
     def state(self) -> State: ...
 
 
 class Parser(Protocol):
     config_class: ClassVar[type[Config]]
+    reads: ClassVar[tuple[Format, ...]]  # the input that it can parse
+    trees: ClassVar[Format]  # what it is trained on, and writes
+    counts: Counter[str]  # sentences that needed a fallback since it was loaded, by kind
+    masker: Masker | None
 
     def __init__(self, config: Any, state: State, device: torch.device) -> None: ...
 

@@ -11,9 +11,15 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence
-from tensorvine.treebank.conllu import parse_block
-from tensorvine.treebank.files import STANDARD_STREAM, Block, StrPath, read_blocks, reported
-from tensorvine.treebank.formats import Format, detect
+from tensorvine.treebank.files import (
+    STANDARD_STREAM,
+    Block,
+    StrPath,
+    read_lines,
+    reported,
+    source_name,
+)
+from tensorvine.treebank.formats import READINGS, Format, detect, peek
 
 
 class Reader:
@@ -58,51 +64,61 @@ class Reader:
             self.skipped += 1
             self.say(f"skipped: {error}")
 
-    def blocks(
-        self, paths: Sequence[StrPath], task: str, given: Format | None = None
-    ) -> Iterator[Block]:
-        """The sentences of CoNLL-U files, not yet parsed."""
-        check_inputs(paths)
-        bar = self._progress.add_task(task, total=_total_size(paths))
-        advance = None if self._progress.disable else partial(self._progress.advance, bar)
-        for path in paths:
-            for number, block in enumerate(read_blocks(path, advance)):
-                if number == 0:
-                    self._check_format(block, given)
-                yield block
+    def bar(self, paths: Sequence[StrPath], task: str) -> Callable[[float], None]:
+        """Gives the function that advances it, by bytes; or with no paths, by shares of 1."""
+        bar = self._progress.add_task(task, total=_total_size(paths) if paths else 1)
+        return partial(self._progress.advance, bar)
+
+    def open(
+        self,
+        path: StrPath,
+        accepted: Sequence[Format],
+        given: Format | None = None,
+        bar: Callable[[float], None] | None = None,
+    ) -> tuple[Format, Iterator[Block]]:
+        """A file's format, and its sentences, not yet parsed."""
+        opening, lines = peek(
+            read_lines(path, None if self._progress.disable else bar), source_name(path)
+        )
+        found = given or detect(opening)
+        if given is None and found == Format.TEXT and Format.TOKENS in accepted:
+            found = Format.TOKENS
+        # When asked to go on, a first sentence too damaged to recognise is just another to skip.
+        if found not in accepted and (not opening.lines or (self._skip_invalid and not given)):
+            found = accepted[0]
+        if found not in accepted:
+            opening.check_encoding()
+            needed = "; or ".join(READINGS[each].description for each in accepted)
+            problem = (
+                f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
+            )
+            raise UserError(problem, opening.source, opening.line)
+        return found, READINGS[found].split(lines, opening.source)
 
     def sentences(
         self,
         paths: Sequence[StrPath],
         task: str,
         check: Callable[[Sentence], None],
+        accepted: Sequence[Format],
         given: Format | None = None,
     ) -> Iterator[Sentence]:
         """The sentences that are well formed and pass the check."""
-        skipped_before, any_valid = self.skipped, False
-        for block in self.blocks(paths, task, given):
-            valid = None
-            with self.skipping():
-                sentence = parse_block(block)
-                check(sentence)
-                valid = sentence
-            if valid is not None:
-                any_valid = True
-                yield valid
+        check_inputs(paths)
+        skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
+        for path in paths:
+            found, blocks = self.open(path, accepted, given, bar)
+            for block in blocks:
+                valid = None
+                with self.skipping():
+                    sentence = READINGS[found].parse(block)
+                    check(sentence)
+                    valid = sentence
+                if valid is not None:
+                    any_valid = True
+                    yield valid
         if self.skipped > skipped_before and not any_valid:
             raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
-
-    def _check_format(self, first: Block, given: Format | None) -> None:
-        # When asked to go on, a first sentence too damaged to recognise is just another to skip.
-        found = given or (Format.CONLLU if self._skip_invalid else detect(first))
-        if found != Format.CONLLU:
-            first.check_encoding()
-            raise UserError(
-                f"the input {'is' if given else 'looks like'} {found}, but this needs CoNLL-U or "
-                "CoNLL-X, with tags",
-                first.source,
-                first.line,
-            )
 
 
 def check_inputs(paths: Sequence[StrPath]) -> None:

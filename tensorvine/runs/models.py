@@ -1,11 +1,13 @@
 """A trained model of any kind, ready to parse."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from tensorvine.constraints import Masker
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.protocol import Config, State
@@ -14,20 +16,42 @@ from tensorvine.runs import folders
 from tensorvine.runs.batching import by_length, windows
 from tensorvine.runs.configs import overridden
 from tensorvine.runs.devices import find_device
-from tensorvine.treebank import Sentence, Word
+from tensorvine.treebank import Sentence, Word, tokens
 from tensorvine.treebank.files import StrPath
+from tensorvine.treebank.formats import Format
+
+Given = Sentence | Sequence[str]
 
 
 class Model:
-    """What `load` gives. `parse` and `config` are public."""
+    """What `load` gives. `parse`, `config`, `counts` and `masker` are public."""
 
     def __init__(self, config: Config, state: State, device: torch.device) -> None:
         self.config = config
         self.parser = parser_class(config.model)(config, state, device)
 
-    def parse(self, sentences: Sentence | Iterable[Sentence]) -> Iterator[Sentence]:
-        """Stream parsed copies of the sentences, in their order."""
-        given = [sentences] if isinstance(sentences, Sentence | str) else sentences
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many sentences have needed each of the model's fallbacks."""
+        return dict(self.parser.counts)
+
+    @property
+    def masker(self) -> Masker:
+        """The model's tagger and policies, to mask another model with."""
+        if self.parser.masker is None:
+            raise UserError(f"this {self.config.model} model has no tagger")
+        return self.parser.masker
+
+    def parse(self, sentences: Given | Iterable[Given]) -> Iterator[Sentence]:
+        """Stream parsed copies of the sentences, in their order.
+
+        A model that needs no tags also takes lists of words, or a string of one sentence a line.
+        """
+        given: Iterable[object] = [sentences] if _is_one(sentences) else sentences  # type: ignore[assignment]
+        if isinstance(sentences, str) and Format.TOKENS in self.parser.reads:
+            given = map(
+                tokens.parse_block, tokens.split(re.split("[\r\n]+", sentences), "<string>")
+            )
         yield from self.parse_checked(map(self._checked, given))
 
     def parse_checked(self, sentences: Iterable[Sentence]) -> Iterator[Sentence]:
@@ -36,10 +60,14 @@ class Model:
             yield from self.parse_window(window)
 
     def _checked(self, sentence: object) -> Sentence:
+        takes_words = Format.TOKENS in self.parser.reads
+        if takes_words and isinstance(sentence, list | tuple):
+            sentence = tokens.from_words(sentence)
         if not isinstance(sentence, Sentence):
+            needed = "lists of words, or" if takes_words else "tagged"
             raise UserError(
-                f"a {self.config.model} model needs tagged sentences, as `read_conllu` gives them, "
-                f"not {type(sentence).__name__}"
+                f"a {self.config.model} model needs {needed} sentences, as `read_conllu` gives "
+                f"them, not {type(sentence).__name__}"
             )
         if set(map(type, sentence.words)) != {Word}:
             raise sentence.error("expected a sentence of one or more `Word` objects")
@@ -56,6 +84,12 @@ class Model:
             for index, sentence in zip(batch, predicted, strict=True):
                 parsed[index] = sentence
         return parsed
+
+
+def _is_one(given: object) -> bool:
+    if isinstance(given, list | tuple):
+        return bool(given) and isinstance(given[0], str)
+    return isinstance(given, Sentence | str)
 
 
 def load(

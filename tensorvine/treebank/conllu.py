@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import Block, StrPath, read_blocks
+from tensorvine.treebank.files import Block, StrPath, paragraphs, read_lines, source_name
 from tensorvine.treebank.sentences import Sentence, Word
 from tensorvine.treebank.transforms import find_cycle
 
@@ -15,7 +15,7 @@ _EMPTY_NODE = re.compile(r"([0-9]{1,9})\.[0-9]+")
 
 def read_conllu(path: StrPath) -> Iterator[Sentence]:
     """Stream a file's sentences. A fault raises `UserError` with the file and line."""
-    return map(parse_block, read_blocks(path))
+    return map(parse_block, paragraphs(read_lines(path), source_name(path)))
 
 
 def parse_block(block: Block) -> Sentence:

@@ -5,8 +5,9 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -17,7 +18,7 @@ STANDARD_STREAM = "-"
 
 
 class Block(NamedTuple):
-    """Lines that stand between blank lines, without their line ends."""
+    """The lines of one sentence, without their line ends."""
 
     lines: list[str]
     source: str
@@ -57,31 +58,37 @@ def _opened(path: StrPath) -> Iterator[BinaryIO]:
             yield stream
 
 
-def read_blocks(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[Block]:
+def source_name(path: StrPath) -> str:
+    return "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
+
+
+def read_lines(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[str]:
     """Stream a file, or standard input for "-". `advance` is told of the bytes read."""
-    source = "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
-    with reported(source, "read"), _opened(path) as stream:
+    with reported(source_name(path), "read"), _opened(path) as stream:
         text = io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
-        lines: list[str] = []
-        number = told = 0
+        told = 0
         try:
-            for number, line in enumerate(text, start=1):
+            for number, line in enumerate(text):
                 # Files joined with `cat` have a byte-order mark where each began.
-                line = line.removeprefix("\ufeff")
-                if line and not line.isspace():
-                    lines.append(line.rstrip("\n"))
-                elif lines:
-                    yield Block(lines, source, number - len(lines))
-                    lines = []
-                    if advance and stream.seekable():
-                        advance(stream.tell() - told)
-                        told = stream.tell()
-            if lines:
-                yield Block(lines, source, number + 1 - len(lines))
+                yield line.removeprefix("\ufeff").rstrip("\n")
+                if advance and number % 64 == 0 and stream.seekable():
+                    advance(stream.tell() - told)
+                    told = stream.tell()
         finally:
             # The wrapper would close standard input when it goes.
             if not stream.closed:
                 text.detach()
+
+
+def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:
+    """The runs of lines between blank ones."""
+    run: list[str] = []
+    for number, line in enumerate(chain(lines, [""]), start=1):
+        if line and not line.isspace():
+            run.append(line)
+        elif run:
+            yield Block(run, source, number - len(run))
+            run = []
 
 
 def read_text(path: StrPath) -> str:

@@ -1,17 +1,11 @@
 """The keys of `configs/vine.toml`."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, PositiveInt
+from pydantic import Field, PositiveInt
 
-from tensorvine.parsers.protocol import Config
+from tensorvine.parsers.protocol import Config, OrNone
 from tensorvine.treebank import Sentence
-
-
-def _bound(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("not a bound")
-    return None if value == "none" else value
 
 
 class VineConfig(Config):
@@ -21,7 +15,7 @@ class VineConfig(Config):
     length: Literal["auto", "none", "d", "h", "dhc"] = Field(
         "auto", description="auto, none, d, h or dhc"
     )
-    k: Annotated[PositiveInt | None, BeforeValidator(_bound)] = Field(
+    k: Annotated[PositiveInt | None, OrNone] = Field(
         None, description="a whole number from 1, or none"
     )
     tags: Literal["upos", "xpos"] = Field("upos", description="upos or xpos")

@@ -68,6 +68,12 @@ class VineCounter:
             relation = self._relations.setdefault(word.deprel, len(self._relations))
             self._counts["relations"][tags[head], tags[number], int(number > head), relation] += 1
 
+    def objective(self) -> None:
+        return None
+
+    def tune(self, dev: list[Sentence]) -> dict[str, float]:
+        return {}
+
     def state(self) -> State:
         weights = {}
         for name, counts in self._counts.items():

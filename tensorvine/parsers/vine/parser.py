@@ -1,6 +1,7 @@
 """Parses tag sequences with the grammar, through `VineCRF`."""
 
 import warnings
+from collections import Counter
 from typing import ClassVar
 
 import numpy as np
@@ -8,12 +9,14 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorvine.constraints import Masker
 from tensorvine.distributions import RootBigram, Valence, VineCRF
 from tensorvine.parsers.protocol import Config, State
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.parsers.vine.counting import EDGE, VineCounter
 from tensorvine.parsers.vine.estimation import LONG, Grammar, estimate, length_prior
 from tensorvine.treebank import Sentence, graft, lift
+from tensorvine.treebank.formats import Format
 
 # Time is cubic in the widest arc that the chart allows. This one takes a few seconds.
 WIDEST_ARC = 2000
@@ -23,9 +26,13 @@ LARGEST_COST = 100_000_000
 
 class VineParser:
     config_class: ClassVar[type[Config]] = VineConfig
+    reads: ClassVar[tuple[Format, ...]] = (Format.CONLLU,)
+    trees: ClassVar[Format] = Format.CONLLU
 
     def __init__(self, config: VineConfig, state: State, device: torch.device) -> None:
         self._config, self._device = config, device
+        self.counts: Counter[str] = Counter()
+        self.masker: Masker | None = None
         self._tags = {tag: index for index, tag in enumerate(state.vocabularies["tags"], start=1)}
         self._relations = state.vocabularies["relations"]
         self._grammar = Grammar._make(

@@ -1,0 +1,1 @@
+"""CYK over a sparse grammar, in a chart that a mask or a band constrains."""

@@ -1,0 +1,191 @@
+"""Works out one cell from the chart, in scratch that is left clean for the next.
+
+The chart keeps only a cell's result. The outside pass and the backtrace work the cell out again,
+and the outside pass then runs the same steps `outward`, last first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tensorvine.charts.grammar.cpu.tables import LANES, Tables
+from tensorvine.charts.grammar.cpu.task import (
+    END,
+    NARROWEST,
+    NEAR,
+    OPEN,
+    RIGHT,
+    ROW,
+    START,
+    TILES,
+    WIDER,
+    Batch,
+    Chart,
+    Sentence,
+    cell_state,
+    level_at,
+    place,
+    position,
+)
+from tensorvine.charts.grammar.cpu.weights import clear, live_lanes, product, set_score, term
+from tensorvine.charts.native.compiling import inlined
+from tensorvine.charts.native.vectors import lane_bits, lowest_lane
+
+
+class InHand(NamedTuple):
+    """How much of the scratch a cell has used."""
+
+    midpoints: int
+    tiles: int
+    symbols: int  # incomplete ones
+    levels: int
+
+
+@inlined
+def _touch(chart: Chart, tile: int, tiles: int) -> int:
+    # Without a branch, which would be mispredicted half the time.
+    chart.touched_tiles[tiles] = tile
+    tiles += 1 - chart.is_touched[tile]
+    chart.is_touched[tile] = 1
+    return tiles
+
+
+@inlined
+def join(tables: Tables, chart: Chart, start: int, stop: int, outward: bool) -> tuple[int, int]:
+    """pair(B, C) = sum over m of B(start, m) * C(m + 1, stop). Counts the midpoints and tiles."""
+    records, row = chart.records, chart.words[start, ROW] - start - 1
+    midpoints = tiles = 0
+    right = chart.words[stop, NARROWEST]
+    while right >= 0 and records[right, START] > start:
+        left, siblings = row + records[right, START], records[right, RIGHT]
+        is_word = records[right, START] == stop
+        for entry in range(records[left, TILES], records[left, END if is_word else NEAR]):
+            tile = chart.tile_at[entry]
+            block = tables.tile_block[tile]
+            if not is_word or tables.tile_lanes[tile] & chart.next_lanes[stop, 0, block]:
+                pairs = chart.at.pairs + LANES * tile
+                product(chart.many, pairs, siblings + LANES * block, chart.one, entry, outward)
+                tiles = tiles if outward else _touch(chart, tile, tiles)
+        midpoints += 1
+        right = records[right, WIDER]
+    return midpoints, tiles
+
+
+@inlined
+def apply_rules(tables: Tables, chart: Chart, tiles: int, outward: bool) -> int:
+    """A = sum over rules of rule(A -> B C) * pair(B, C). Counts the live incomplete symbols."""
+    one, at = chart.one, chart.at
+    symbols = 0
+    for index in range(tiles):
+        tile = chart.touched_tiles[index]
+        lanes = live_lanes(chart.many, at.pairs + LANES * tile) & tables.tile_lanes[tile]
+        while lanes:
+            pair = LANES * tile + lowest_lane(lanes)
+            lanes &= lanes - 1
+            rule, end = np.int64(tables.rules_from[pair]), np.int64(tables.rules_from[pair + 1])
+            while rule < end and tables.pair_is_dense[pair]:
+                parents = at.bottom + tables.rule_parent[rule]
+                product(chart.many, parents, at.binary + rule, one, at.pairs + pair, outward)
+                rule += LANES
+            while rule < end:
+                parent = tables.rule_parent[rule]
+                was_live = live_lanes(one, at.bottom + parent)
+                product(one, at.bottom + parent, at.binary + rule, one, at.pairs + pair, outward)
+                if not outward:
+                    chart.touched_symbols[symbols] = parent
+                    is_new = live_lanes(one, at.bottom + parent) - was_live
+                    symbols += is_new & (parent >= tables.first_incomplete)
+                rule += 1
+    return symbols
+
+
+@inlined
+def apply_unaries(
+    tables: Tables, chart: Chart, level: int, block: int, lanes: int, outward: bool
+) -> None:
+    """From some symbols of a level to the next."""
+    one, at = chart.one, chart.at
+    children, parents = level_at(tables, at.scored, level), level_at(tables, at.bottom, level + 1)
+    while lanes:
+        child = block + lowest_lane(lanes)
+        lanes &= lanes - 1
+        for rule in range(tables.unaries_from[child], tables.unaries_from[child + 1]):
+            parent = parents + tables.unary_parent[rule]
+            product(one, parent, at.unary + rule, one, children + child, outward)
+
+
+@inlined
+def _stack_unaries(
+    batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, start: int, stop: int, most: int
+) -> int:
+    """Fill up to `most` levels and their sum. Gives the number filled."""
+    one, many, at = chart.one, chart.many, chart.at
+    has_scores = len(batch.scores.nodes) > 0
+    for level in range(most):
+        nodes = level_at(tables, at.scored, level)
+        if has_scores:
+            scores = batch.scores.nodes[place(batch, sentence, start, stop)][level]
+            for symbol in range(tables.complete):
+                unscored = level_at(tables, at.bottom, level) + symbol
+                if live_lanes(one, unscored):
+                    set_score(one, at.spare, scores[symbol])
+                    product(one, nodes + symbol, unscored, one, at.spare, False)
+        rising = 0
+        for block in range(0, tables.first_incomplete, LANES):
+            if many.summing or has_scores:
+                lanes = live_lanes(many, nodes + block)
+            else:
+                # A node that is no better than one below it cannot lead to a better parent.
+                lanes = lane_bits(many.exponent[nodes + block] > many.exponent[at.final + block])
+            term(many, at.final + block, nodes + block, False)
+            rising |= lanes
+            apply_unaries(tables, chart, level, block, lanes if level + 1 < most else 0, False)
+        if not rising:
+            return level + 1
+    return most
+
+
+@inlined
+def work_out(
+    batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, start: int, stop: int
+) -> InHand:
+    """For a cell that is not closed."""
+    is_open = cell_state(batch, sentence, start, stop) == OPEN
+    midpoints = tiles = symbols = 0
+    if start == stop:
+        scores = batch.scores.words[sentence.row, position(sentence, start)]
+        for tag in range(len(scores)):
+            set_score(chart.one, chart.at.bottom + tag, scores[tag])
+        most = tables.levels if is_open else 1
+    else:
+        midpoints, tiles = join(tables, chart, start, stop, False)
+        symbols = apply_rules(tables, chart, tiles, False)
+        most = tables.levels if is_open and tiles else 0
+    levels = _stack_unaries(batch, tables, chart, sentence, start, stop, most)
+    return InHand(midpoints, tiles, symbols, levels)
+
+
+@inlined
+def sum_roots(tables: Tables, chart: Chart, outward: bool) -> None:
+    at = chart.at
+    for symbol in range(tables.complete):
+        product(chart.one, at.total, at.root + symbol, chart.one, at.final + symbol, outward)
+
+
+@inlined
+def put_away(tables: Tables, chart: Chart, cell: InHand) -> None:
+    at = chart.at
+    for index in range(cell.tiles):
+        tile = chart.touched_tiles[index]
+        chart.is_touched[tile] = 0
+        clear(chart.many, at.pairs + LANES * tile)
+    for index in range(cell.symbols):
+        clear(chart.one, at.bottom + chart.touched_symbols[index])
+    if cell.tiles or cell.levels:
+        end = at.bottom + tables.first_incomplete
+        for block in range(level_at(tables, at.bottom, max(0, cell.levels - 1)), end, LANES):
+            clear(chart.many, block)
+            clear(chart.many, block + at.scored - at.bottom)
+    if cell.levels:
+        for block in range(0, tables.first_incomplete, LANES):
+            clear(chart.many, at.final + block)

@@ -1,0 +1,75 @@
+"""The parts that given derivations use, and their scores."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from tensorvine.charts.gradients import widest_float
+from tensorvine.charts.grammar.indexes import rule_lookups
+from tensorvine.charts.grammar.masks import Cell
+from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
+
+Uses = Int[Tensor, "*draws batch nodes"]
+
+
+class Parts(NamedTuple):
+    """For each node, an index into its sentence's flattened `Scores`, or -1."""
+
+    words: Uses
+    binary: Uses
+    unary: Uses
+    root: Uses
+
+
+def parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
+    """The parts used, and whether the nodes are a derivation that the frame allows."""
+    first, last, symbol = nodes.unbind(-1)
+    used = symbol >= 0
+    count = nodes.shape[-2]
+    position = torch.arange(count, device=nodes.device)
+    # In the order of opening brackets, a node's first child is the next node, and keys rise.
+    key = (first * frame.words - last).where(used, frame.words**2).contiguous()
+    after = (position + 1).clamp_max(count - 1)
+    has_child = used & used[..., after] & (position < count - 1) & (first[..., after] == first)
+    is_unary = has_child & (last[..., after] == last)
+    is_binary = has_child & ~is_unary
+    wanted = (last[..., after] + 1) * frame.words - last
+    second = torch.searchsorted(key, wanted).clamp_max(count - 1)
+
+    find_binary, find_unary = frame.grammar._index(rule_lookups, nodes.device)
+    binary = find_binary(symbol, symbol[..., after], symbol.gather(-1, second))
+    found = Parts(
+        (first * tags + symbol).where(used & ~has_child & (first == last) & (symbol < tags), -1),
+        binary.where(is_binary & (key.gather(-1, second) == wanted), -1),
+        find_unary(symbol, symbol[..., after]).where(is_unary, -1),
+        symbol.where((position == 0) & (symbol < frame.grammar.complete), -1),
+    )
+
+    sentence = torch.arange(len(frame.lengths), device=nodes.device)[:, None]
+    partly_open = (symbol >= frame.grammar.complete) | (found.words >= 0)
+    admitted = frame.states(sentence, first, last) + partly_open >= Cell.OPEN
+    level = torch.searchsorted(key, key, right=True) - 1 - position
+    derived = (found.words >= 0) | (found.binary >= 0) | (found.unary >= 0)
+    sound = ~used | (derived & admitted & (level < frame.levels))
+    # With a sound top, any further span would be one that hangs from nothing.
+    spans = (used & ~is_unary).sum(-1)
+    whole = (found.root[..., 0] >= 0) & (key[..., 0] == 1 - frame.lengths)
+    in_order = (key.diff() >= 0).all(-1)
+    return found, sound.all(-1) & whole & in_order & (spans == 2 * frame.lengths - 1)
+
+
+def score(scores: Scores, frame: Frame, nodes: Nodes) -> Float[Tensor, "*draws batch"]:
+    """In the widest float; -inf, with no gradient, for what is not an allowed derivation."""
+    found, allowed = parts(nodes, frame, scores.words.shape[-1])
+    sentence = torch.arange(len(frame.lengths), device=nodes.device)[:, None]
+    sums = []
+    for part, uses in zip(scores[:4], found, strict=True):
+        part = part.flatten(1)  # type: ignore[union-attr]
+        if part.shape[1]:
+            chosen = part[sentence, uses.clamp_min(0)].where((uses >= 0) & allowed[..., None], 0)
+            sums.append(chosen.sum(-1, dtype=widest_float(nodes.device)))
+    total = torch.stack(sums).sum(0)
+    return total.where(allowed & (total != -math.inf), -math.inf)

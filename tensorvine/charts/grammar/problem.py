@@ -1,0 +1,97 @@
+"""What the back ends are given."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorvine.charts.grammar.masks import Cell, WordMask
+from tensorvine.charts.grammar.rules import Grammar
+
+# A derivation's nodes, as (first word, last word, symbol) in the order of their opening brackets.
+# Rows of -1 follow them.
+Nodes = Int[Tensor, "*draws batch nodes 3"]
+
+
+class Scores(NamedTuple):
+    """Log-weights, or their marginals. Rules that a batch shares are expanded, not copied."""
+
+    words: Float[Tensor, "batch words tags"]
+    binary: Float[Tensor, "batch rules"]
+    unary: Float[Tensor, "batch rules"]
+    root: Float[Tensor, "batch complete"]
+    # For each node with a complete symbol. A node's level is the number of unary rules under it.
+    nodes: Float[Tensor, "batch words slots levels complete"] | None = None
+
+    def present(self) -> list[Tensor]:
+        return [part for part in self if part is not None]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Scores":
+        return Scores(*map(function, self.present()))
+
+    def need_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(part.requires_grad for part in self.present())
+
+
+class Frame(NamedTuple):
+    """The shape of the chart. Spans wider than k words exist only on the spine.
+
+    The spine's spans reach the first word under left binarisation, and the last under right.
+    """
+
+    grammar: Grammar
+    lengths: Int[Tensor, " batch"]
+    words: int
+    k: int
+    word_mask: WordMask
+    cells: Int[Tensor, "batch first last"] | None
+
+    @property
+    def left(self) -> bool:
+        return self.grammar.binarisation == "left"
+
+    @property
+    def slots(self) -> int:
+        return min(self.k + 1, self.words)
+
+    @property
+    def levels(self) -> int:
+        return self.grammar.unary_depth + 1
+
+    @property
+    def most_nodes(self) -> int:
+        return (2 * self.words - 1) * self.levels
+
+    def states(self, sentence: Tensor, first: Tensor, last: Tensor) -> Int[Tensor, "..."]:
+        """The `Cell` of any spans, with broadcasting. One outside its sentence is closed."""
+        length = self.lengths[sentence]
+        on_spine = first == 0 if self.left else last == length - 1
+        exists = (first >= 0) & (first <= last) & (last < length)
+        exists = exists & (on_spine | (last - first < self.k))
+        first, last = first.clamp(0, self.words - 1), last.clamp(0, self.words - 1)
+        states = self.word_mask._states(sentence, first, last, self.grammar.binarisation)
+        if self.cells is not None:
+            states = torch.minimum(states, self.cells[sentence, first, last])
+        return states.where(exists, Cell.CLOSED)
+
+    def place(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """A span's word and slot: its first word and width less one, or its free end and k."""
+        free = last if self.left else first
+        word = first.where(last - first < self.k, free).clamp(0, self.words - 1)
+        return word, (last - first).clamp(0, self.slots - 1)
+
+    def spans(self) -> tuple[Int[Tensor, "batch words slots"], Int[Tensor, "batch words slots"]]:
+        """The first and last word at each place. The last is -1 if the place is unused."""
+        word = torch.arange(self.words, device=self.lengths.device)[:, None]
+        slot = torch.arange(self.slots, device=word.device)
+        end = self.lengths[:, None, None] - 1
+        first, last = (0 * word, word) if self.left else (word, end)
+        spine = (slot == self.k) & (last - first >= self.k)
+        first, last = word.where(~spine, first), (word + slot).where(~spine, last)
+        last = last.where((last <= end) & (spine | (slot < self.k)), -1)
+        return first.expand_as(last), last
+
+    def inside_sentence(self) -> Tensor:
+        return torch.arange(self.words, device=self.lengths.device) < self.lengths[:, None]

@@ -1,0 +1,125 @@
+"""`Grammar`: which rules there are. Their scores are given to the layer."""
+
+from collections.abc import Callable
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from jaxtyping import Int
+from numpy.typing import NDArray
+from torch import Tensor
+
+Index = TypeVar("Index")
+BINARISATIONS = ("left", "right")
+
+
+class Grammar:
+    """Rules over the symbols 0 to `symbols - 1`. Make it once: it keeps its indexes.
+
+    `binary` has rows (parent, left, right), and `unary` rows (parent, child). The last `incomplete`
+    symbols come from binarisation: they stand on the side that `binarisation` names, and in no
+    unary rule. At most `unary_depth` unary rules are stacked on one span; left out, any number may
+    be, and then the unary rules must have no cycle.
+    """
+
+    def __init__(
+        self,
+        symbols: int,
+        binary: Int[Tensor, "rules 3"] | Any,
+        unary: Int[Tensor, "rules 2"] | Any = (),
+        *,
+        incomplete: int = 0,
+        binarisation: str = "right",
+        unary_depth: int | None = None,
+    ) -> None:
+        self.symbols = _size("symbols", symbols, 1)
+        self.complete = self.symbols - _size("incomplete", incomplete, 0)
+        if self.complete < 1:
+            raise ValueError(f"expected fewer than {symbols} incomplete symbols, got {incomplete}")
+        check_binarisation(binarisation)
+        self.binarisation = binarisation
+        sides = [symbols, self.complete][:: 1 if binarisation == "left" else -1]
+        self._binary = self._checked("binary", binary, [symbols, *sides])
+        self._unary = self._checked("unary", unary, [self.complete] * 2)
+        if unary_depth is None:
+            unary_depth = _longest_chain(self._unary)
+        self.unary_depth = _size("unary_depth", unary_depth, 0) if len(self._unary) else 0
+        self._indexes: dict[Any, Any] = {}
+
+    @property
+    def binary(self) -> Int[Tensor, "rules 3"]:
+        return torch.tensor(self._binary, device="cpu")
+
+    @property
+    def unary(self) -> Int[Tensor, "rules 2"]:
+        return torch.tensor(self._unary, device="cpu")
+
+    def __repr__(self) -> str:
+        return (
+            f"Grammar({self.symbols} symbols, {len(self._binary)} binary and {len(self._unary)} "
+            f"unary rules, binarisation={self.binarisation!r}, unary_depth={self.unary_depth})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_indexes": {}}
+
+    def _index(self, build: Callable[..., Index], *arguments: Any) -> Index:
+        """`build(self, *arguments)`, made once and usable in any grad mode."""
+        if (build, arguments) not in self._indexes:
+            with torch.inference_mode(False):
+                self._indexes[build, arguments] = build(self, *arguments)
+        return self._indexes[build, arguments]
+
+    def _checked(self, kind: str, given: Any, limits: list[int]) -> NDArray[np.int64]:
+        expected = f"expected {kind} to be integers of shape [rules, {len(limits)}]"
+        try:
+            rules = given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{expected}: {error}") from None
+        if rules.shape[:1] == (0,):
+            return np.empty((0, len(limits)), np.int64)
+        if rules.dtype.kind not in "iu" or rules.shape[1:] != (len(limits),):
+            raise ValueError(f"{expected}, got {rules.dtype} of shape {list(rules.shape)}")
+        rules = rules.astype(np.int64)
+        sorted_rows = np.lexsort(rules.T)
+        repeated = np.zeros(len(rules), dtype=bool)
+        repeated[sorted_rows[1:]] = ~np.diff(rules[sorted_rows], axis=0).any(1)
+        side = f"as a parent or {self.binarisation} child" if kind == "binary" else "in binary ones"
+        faults = {
+            f"over symbols from 0 to {self.symbols - 1}": (rules < 0) | (rules >= self.symbols),
+            f"with incomplete symbols only {side}": rules >= limits,
+            "that all differ": repeated[:, None],
+        }
+        for wanted, wrong in faults.items():
+            for row in np.flatnonzero(wrong.any(1)):
+                raise ValueError(
+                    f"expected {kind} rules {wanted}, got {rules[row].tolist()} in row {row}"
+                )
+        return rules
+
+
+def check_binarisation(binarisation: str) -> None:
+    if binarisation not in BINARISATIONS:
+        raise ValueError(f"expected binarisation to be 'left' or 'right', got {binarisation!r}")
+
+
+def _size(name: str, value: Any, least: int) -> int:
+    if not hasattr(value, "__index__") or isinstance(value, bool) or value < least:
+        raise ValueError(f"expected {name} to be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def _longest_chain(unary: NDArray[np.int64]) -> int:
+    children: dict[int, list[int]] = {}
+    for parent, child in unary.tolist():
+        children.setdefault(parent, []).append(child)
+    heights: dict[int, int] = {}
+    try:
+        for symbol in TopologicalSorter(children).static_order():
+            heights[symbol] = max((heights[c] + 1 for c in children.get(symbol, [])), default=0)
+    except CycleError as error:
+        raise ValueError(
+            f"expected a unary_depth, as the unary rules have the cycle {error.args[1][::-1]}"
+        ) from None
+    return max(heights.values(), default=0)

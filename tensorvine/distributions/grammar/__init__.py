@@ -1,0 +1,1 @@
+"""`GrammarCRF`, and the checks of its arguments."""

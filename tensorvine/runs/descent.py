@@ -1,0 +1,50 @@
+"""Gradient descent, for the kinds of model that have a network."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+
+from tensorvine.errors import UserError
+from tensorvine.parsers.protocol import Objective
+from tensorvine.treebank import Sentence
+
+_BATCH_WORDS = 1000
+# A small treebank gets smaller batches, so that it too has enough steps to learn from.
+_FEWEST_BATCHES = 16
+
+
+def descend(
+    objective: Objective, dev: list[Sentence], advance: Callable[[float], None]
+) -> Iterator[dict[str, float]]:
+    """Gives each epoch's figures. `advance` is told of each step's share of the work."""
+    parameters = list(objective.parameters())
+    optimizer = torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=0.02, fused=True)
+    for epoch in range(objective.epochs):
+        batches = _shuffled_batches(objective.sizes)
+        losses = torch.zeros((), device=parameters[0].device)
+        objective.train()
+        for step, batch in enumerate(batches):
+            done = (epoch + step / len(batches)) / objective.epochs
+            optimizer.param_groups[0]["lr"] = objective.learning_rate * (1 - done)
+            optimizer.zero_grad()
+            loss = objective(batch)
+            loss.backward()
+            optimizer.step()
+            losses += loss.detach()
+            advance(1 / len(batches) / objective.epochs)
+        objective.train(False)
+        if not losses.isfinite():
+            raise UserError(f"training diverged in epoch {epoch + 1}; try another seed")
+        figures = {"epoch": epoch + 1, "loss": losses.item() / len(batches)}
+        yield {**figures, **objective.validate(dev)} if dev else figures
+
+
+def _shuffled_batches(sizes: Sequence[int]) -> list[list[int]]:
+    """Examples of about one size, so that little is padding, but not the same ones each time."""
+    words = min(_BATCH_WORDS, sum(sizes) // _FEWEST_BATCHES)
+    batches: list[list[int]] = [[]]
+    for index in (torch.tensor(sizes) + 2 * torch.rand(len(sizes))).argsort().tolist():
+        if batches[-1] and (len(batches[-1]) + 1) * sizes[index] > words:
+            batches.append([])
+        batches[-1].append(index)
+    return [batches[index] for index in torch.randperm(len(batches))]

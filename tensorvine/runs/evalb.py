@@ -1,0 +1,68 @@
+"""Scores two files as the EVALB program would: line by line, under its parameter file."""
+
+from collections.abc import Iterator
+from itertools import zip_longest
+
+from tensorvine.errors import UserError
+from tensorvine.metrics.brackets import BracketScores, Settings
+from tensorvine.runs.corpus import Reader, check_inputs
+from tensorvine.treebank import Sentence
+from tensorvine.treebank.brackets import parse_tree
+from tensorvine.treebank.files import Block, StrPath, read_lines, read_text, source_name
+
+# These bear only on EVALB's messages and on its second summary, of short sentences.
+_IGNORED = ("DEBUG", "MAX_ERROR", "CUTOFF_LEN", "DELETE_LABEL_FOR_LENGTH")
+
+
+def read_settings(path: StrPath) -> Settings:
+    labelled, deleted = True, set()
+    equal: dict[str, dict[str, str]] = {"EQ_LABEL": {}, "EQ_WORD": {}}
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        match line.split():
+            case ["LABELED", "0" | "1" as value]:
+                labelled = value == "1"
+            case ["DELETE_LABEL", label]:
+                deleted.add(label)
+            case [key, one, other] if key in equal:
+                names = equal[key]
+                kept, merged = names.get(one, one), names.get(other, other)
+                names.update({a: kept for a, b in [*names.items(), (other, merged)] if b == merged})
+            case [key, *_] if not (key in _IGNORED or key.startswith("#")):
+                raise UserError(f"not an EVALB setting: {line.strip()[:40]!r}", path, number)
+    return Settings(labelled, frozenset(deleted), *equal.values(), gold_tags_decide=False)
+
+
+def line_pairs(gold: StrPath, predicted: StrPath) -> Iterator[tuple[Sentence | None, ...]]:
+    """None for a line with no words, which is how parsers report a failure."""
+    check_inputs([gold, predicted])
+    for number, lines in enumerate(zip_longest(read_lines(gold), read_lines(predicted)), start=1):
+        if None in lines and "".join(filter(None, lines)).strip():
+            shorter, longer = (gold, predicted) if lines[0] is None else (predicted, gold)
+            raise UserError(f"{shorter} ends before this line", source_name(longer), number)
+        # The extra brackets let a line hold several trees.
+        yield tuple(
+            parse_tree(Block([f"( {line} )"], source_name(path), number))
+            if line and line.strip("() \t")
+            else None
+            for path, line in zip((gold, predicted), lines, strict=True)
+        )
+
+
+def score_lines(
+    predicted: StrPath, gold: StrPath, parameters: StrPath, reader: Reader
+) -> dict[str, float]:
+    """As in EVALB, failed parses and sentences with other words are counted and left out."""
+    scores, errors, skipped = BracketScores(read_settings(parameters)), 0, 0
+    reader.say(f"conventions: {scores.settings}")
+    for wanted, found in line_pairs(gold, predicted):
+        if found is None:
+            skipped += wanted is not None
+            continue
+        try:
+            scores.add(wanted or Sentence([], phrases=[]), found)
+        except UserError as error:
+            errors += 1
+            reader.say(f"left out: {error}")
+    if not scores.sentences:
+        raise UserError("no sentences to score", gold)
+    return {**scores.percentages(), "errors": errors, "skipped": skipped}

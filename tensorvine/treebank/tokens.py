@@ -1,0 +1,28 @@
+"""Reads tokenised text: one sentence a line, split at spaces."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from tensorvine.errors import UserError
+from tensorvine.treebank.files import Block
+from tensorvine.treebank.sentences import Sentence, Word
+
+# A no-break space is there to keep a token whole.
+_TOKEN = re.compile(r"\S+", re.ASCII)
+
+
+def split(lines: Iterable[str], source: str) -> Iterator[Block]:
+    return (Block([line], source, at) for at, line in enumerate(lines, start=1) if line.strip())
+
+
+def parse_block(block: Block) -> Sentence:
+    block.check_encoding()
+    return Sentence(list(map(Word, _TOKEN.findall(block.lines[0]))), [], block.source, block.line)
+
+
+def from_words(words: Sequence[object]) -> Sentence:
+    """A word with a space in it is refused, as it is most likely a whole sentence."""
+    for word in words:
+        if not (isinstance(word, str) and _TOKEN.fullmatch(word)):
+            raise UserError(f"expected each word to be a string with no spaces, found {word!r:.40}")
+    return Sentence([Word(str(word)) for word in words])
