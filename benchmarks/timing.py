@@ -9,8 +9,20 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 Name = TypeVar("Name")
+
+
+def backward(total: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Tensor]:
+    def run() -> Tensor:
+        for leaf in leaves:
+            leaf.grad = None
+        result = total()
+        result.sum().backward()
+        return result
+
+    return run
 
 
 def side_by_side(

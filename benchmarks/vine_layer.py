@@ -13,23 +13,12 @@ from torch import Tensor
 
 import tensorvine as tv
 from benchmarks.peak import multiply_adds_per_second
-from benchmarks.timing import machine, side_by_side, table
+from benchmarks.timing import backward, machine, side_by_side, table
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
 LONG = (100_000, 1_000_000)
 PEERS = ("torch-struct", "SuPar")
 Runs = dict[str, Callable[[], Tensor]]
-
-
-def backward(total: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Tensor]:
-    def run() -> Tensor:
-        for leaf in leaves:
-            leaf.grad = None
-        result = total()
-        result.sum().backward()
-        return result
-
-    return run
 
 
 def contenders(

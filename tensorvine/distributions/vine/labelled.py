@@ -9,6 +9,7 @@ from torch import Tensor
 from tensorvine.charts.vine import ops
 from tensorvine.charts.vine.band import cleaned
 from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.distributions.labels import label_log_probs
 from tensorvine.semirings import Log, Semiring
 
 
@@ -18,12 +19,6 @@ def without_labels(scores: Scores, frame: Frame, semiring: Semiring) -> Scores:
         return scores
     scores = cleaned(scores, frame)
     return scores._replace(arcs=semiring.sum(scores.arcs), root=semiring.sum(scores.root))
-
-
-def label_log_probs(scores: Float[Tensor, "*arcs labels"]) -> Float[Tensor, "*arcs labels"]:
-    """A log softmax that gives -inf, not NaN, for an arc with every label forbidden."""
-    forbidden = (scores == -math.inf).all(-1, keepdim=True)
-    return torch.log_softmax(scores.masked_fill(forbidden, 0), -1).masked_fill(forbidden, -math.inf)
 
 
 def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:

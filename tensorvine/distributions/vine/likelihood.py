@@ -12,8 +12,9 @@ from tensorvine.charts.vine import ops, parses
 from tensorvine.charts.vine.band import at_heads, open_words
 from tensorvine.charts.vine.problem import Frame, Scores
 from tensorvine.distributions.arguments import as_integers, check_range, check_shape
+from tensorvine.distributions.labels import label_log_probs
 from tensorvine.distributions.vine.inputs import Inputs
-from tensorvine.distributions.vine.labelled import label_log_probs, without_labels
+from tensorvine.distributions.vine.labelled import without_labels
 from tensorvine.semirings import Log
 
 

@@ -1,0 +1,1 @@
+"""The span chart: binary trees that score the sum of their labelled spans."""

@@ -1,0 +1,216 @@
+"""The chart of a group of sentences with most cells open, a vector of cells at a time.
+
+Each width has a row, in which the sentences are interleaved: the span from word i of member m is at
+`i * group + m`. So a cell's children lie at the same strides in every lane. A row has five parts:
+the spans' exponents, mantissas and mass, then the exponents and mantissas of their sums of splits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tensorvine.charts.native.compiling import inlined, routine
+from tensorvine.charts.native.sums import (
+    Cells,
+    Rule,
+    choose,
+    derive,
+    exponentiate,
+    logarithm,
+    multiply,
+    spread,
+)
+from tensorvine.charts.native.vectors import lane_bits, view
+from tensorvine.charts.span.cpu.intrinsics import pointer
+from tensorvine.charts.span.cpu.labels import fetch_below, weigh
+from tensorvine.charts.span.cpu.task import (
+    LANES,
+    Batch,
+    Doubles,
+    Floats,
+    Integers,
+    is_open,
+    row_place,
+)
+
+
+class Dense(NamedTuple):
+    memory: Floats
+    words: int  # of the longest member
+    group: int
+    pitch: int  # from one part of a row to the next
+    summing: bool
+
+
+@inlined
+def group_for(members: int) -> int:
+    """The smallest group that holds this many sentences."""
+    return 1 if members == 1 else 4 if members <= 4 else LANES
+
+
+@inlined
+def _pitch(words: int, group: int) -> int:
+    """With a vector to spare. An odd number of cache lines spreads the rows over the cache."""
+    return (((words * group + LANES - 1) // LANES + 1) | 1) * LANES
+
+
+@inlined
+def dense_size(words: int, members: int) -> int:
+    return 5 * words * _pitch(words, group_for(members))
+
+
+@inlined
+def make_dense(memory: Floats, words: int, members: int, summing: bool) -> Dense:
+    group = group_for(members)
+    return Dense(memory, words, group, _pitch(words, group), summing)
+
+
+@inlined
+def _cells(chart: Dense, lane: int, lanes: int) -> Cells:
+    return Cells(
+        view(chart.memory, lane, lanes),
+        view(chart.memory, lane + chart.pitch, lanes),
+        view(chart.memory, lane + 2 * chart.pitch, lanes),
+        chart.summing,
+    )
+
+
+@inlined
+def _row(chart: Dense, width: int) -> int:
+    return 5 * chart.pitch * width
+
+
+@inlined
+def _row_size(chart: Dense, width: int) -> int:
+    return (chart.words - width) * chart.group
+
+
+@inlined
+def _splits(chart: Dense, width: int, at: int) -> Rule:
+    """Term t is span(i, i + t) * span(i + t + 1, j)."""
+    step = _row(chart, 1)
+    right, right_step = _row(chart, width - 1) + at + chart.group, chart.group - step
+    return Rule(at, right, at + step, step, right + right_step, right_step, width - 1)
+
+
+@inlined
+def _load_row(batch: Batch, chart: Dense, first: int, count: int, at: int) -> bool:
+    """The cells that share a start. Label factors wait in the mass. Gives whether all is sound."""
+    target, step, sound = pointer(chart.memory, at), _row(chart, 1), True
+    scores = pointer(batch.scores, first)
+    if batch.labels > 1:
+        for width in range(count):
+            if is_open(batch, first + width):
+                fetch_below(batch, first + width)
+                score, factor = weigh(batch, first + width, chart.summing)
+                target[width * step], target[width * step + 2 * chart.pitch] = score, factor
+                sound &= score < np.inf
+    elif len(batch.mask):
+        # A table, because a branch on the mask would be guessed wrong.
+        mask = pointer(batch.mask, first)
+        for width in range(count):
+            kept = (-np.inf, np.float64(scores[width]))[int(mask[width] != 0)]
+            target[width * step] = kept
+            sound &= kept < np.inf
+    else:
+        for width in range(count):
+            target[width * step] = scores[width]
+            sound &= scores[width] < np.inf
+    return sound
+
+
+@inlined
+def _take_off(chart: Dense, at: int) -> float:
+    score = chart.memory[at]
+    if not np.isfinite(score):
+        return 0.0
+    chart.memory[at] = 0
+    return score
+
+
+@routine
+def _load(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
+    """Start each total with the scores that all trees share, or with NaN if one is faulty."""
+    cells = _cells(chart, 0, LANES)
+    for width in range(chart.words):
+        row, at = _row(chart, width), 0
+        for at in range(row, row + _row_size(chart, width) + LANES, LANES):
+            cells.exponent[at] = -np.inf
+            if chart.summing and batch.labels > 1:
+                cells.mass[at] = 1.0
+        cells.mantissa[at] = 1.0
+    for sentence in members:
+        totals[sentence] = 0
+    for start in range(chart.words):
+        for lane in range(len(members)):
+            sentence, at = members[lane], start * chart.group + lane
+            first = row_place(batch, sentence, start) + start
+            if not _load_row(batch, chart, first, batch.lengths[sentence] - start, at):
+                totals[sentence] = np.nan
+    # Every tree has the words and the whole sentence, so float32 need spend no digits on them.
+    for lane in range(len(members)):
+        length = batch.lengths[members[lane]]
+        shared = _take_off(chart, _row(chart, length - 1) + lane)
+        for word in range(length):
+            shared += _take_off(chart, word * chart.group + lane)
+        totals[members[lane]] += shared
+
+
+@routine
+def _inside(chart: Dense, labelled: bool) -> None:
+    cells = _cells(chart, 0, LANES)
+    for width in range(chart.words):
+        for at in range(0, _row_size(chart, width), LANES):
+            span = _row(chart, width) + at
+            exponentiate(cells, span)
+            if chart.summing:
+                if labelled:
+                    cells.mantissa[span] = cells.mantissa[span] * cells.mass[span]
+                cells.mass[span] = 0.0
+            if width and lane_bits(cells.exponent[span] > -np.inf):
+                # span(i, j) = weight(i, j) * sum over m of span(i, m) * span(m + 1, j)
+                derive(cells, cells, span + 3 * chart.pitch, _splits(chart, width, at))
+                multiply(cells, span, span + 3 * chart.pitch)
+
+
+@routine
+def _outside(chart: Dense) -> None:
+    cells = _cells(chart, 0, LANES)
+    for width in range(chart.words - 1, 0, -1):
+        for at in range(0, _row_size(chart, width), LANES):
+            span = _row(chart, width) + at
+            mass = cells.mass[span]
+            if lane_bits(mass > 0.0):
+                spread(cells, cells, span + 3 * chart.pitch, _splits(chart, width, at), mass)
+
+
+@inlined
+def dense_totals(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
+    _load(batch, members, chart, totals)
+    _inside(chart, batch.labels > 1)
+    for lane in range(len(members)):
+        root = _row(chart, batch.lengths[members[lane]] - 1)
+        totals[members[lane]] += logarithm(_cells(chart, lane, 1), root)
+
+
+@routine
+def dense_mass(batch: Batch, members: Integers, chart: Dense, totals: Doubles, out: Floats) -> None:
+    """Write the probability of each cell in the members' upper triangles."""
+    mass, step = pointer(chart.memory, 2 * chart.pitch), _row(chart, 1)
+    for lane in range(len(members)):
+        root = _row(chart, batch.lengths[members[lane]] - 1) + lane
+        mass[root] = 1.0 if np.isfinite(totals[members[lane]]) else 0.0
+    _outside(chart)
+    for start in range(chart.words):
+        for lane in range(len(members)):
+            target = pointer(out, row_place(batch, members[lane], start) + start)
+            at = start * chart.group + lane
+            for width in range(batch.lengths[members[lane]] - start):
+                target[width] = mass[at + width * step]
+
+
+@routine
+def dense_split(chart: Dense, lane: int, start: int, end: int, uniform: float) -> int:
+    """The last word of a span's left child. Choosing again costs less than back pointers."""
+    cells = _cells(chart, lane, 1)
+    return start + choose(cells, cells, _splits(chart, end - start, start * chart.group), uniform)

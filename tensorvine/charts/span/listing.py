@@ -1,0 +1,64 @@
+"""Gathers the open cells of a batch into one list, so that torch works on those alone."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorvine.charts.gradients import widest_float
+from tensorvine.charts.span.masks import open_cells, readable
+from tensorvine.charts.span.problem import Frame, Scores
+
+
+class Listing(NamedTuple):
+    """Cells in order of width, then sentence, then start."""
+
+    sentences: Int[Tensor, " cells"]
+    starts: Int[Tensor, " cells"]
+    places: Int[Tensor, " cells"]  # in the flattened [batch, words, words]
+    counts: list[int]  # for each width
+    whole: bool  # the closed cells of the upper triangle are listed too
+
+
+def list_cells(frame: Frame) -> Listing:
+    """Only the open cells, if there is a mask and it can be read."""
+    batch, words, device = len(frame.lengths), frame.words, frame.lengths.device
+    if frame.mask is not None and batch and readable(frame.mask):
+        sentences, starts, ends = open_cells(frame).nonzero().unbind(1)
+        counts, whole = (ends - starts).bincount(minlength=words).tolist(), False
+    else:
+        starts, ends = torch.triu_indices(words, words, device=device).repeat(1, batch)
+        sentences = torch.arange(batch, device=device).repeat_interleave(words * (words + 1) // 2)
+        counts, whole = [batch * (words - width) for width in range(words)], True
+    order = (ends - starts).argsort(stable=True)
+    places = (sentences * words + starts) * words + ends
+    return Listing(sentences[order], starts[order], places[order], counts, whole)
+
+
+def listed_scores(scores: Scores, frame: Frame, listing: Listing) -> Float[Tensor, "cells labels"]:
+    """In the widest float, with -inf for all that is closed and NaN for +inf."""
+    rows = scores.reshape(-1, frame.labels).index_select(0, listing.places)
+    allowed = open_cells(frame).flatten()[listing.places, None]
+    if frame.fixed is not None:
+        fixed = frame.fixed.flatten()[listing.places, None]
+        label = torch.arange(frame.labels, device=rows.device)
+        allowed = allowed & ((fixed < 0) | (fixed == label))
+    rows = rows.where(allowed, -math.inf)
+    return rows.masked_fill(rows == math.inf, math.nan).to(widest_float(rows.device))
+
+
+def as_chart(
+    values: Tensor, frame: Frame, listing: Listing, fill: float
+) -> Float[Tensor, "... batch words words"]:
+    """Put a value for each listed cell, on the last axis, back in its place."""
+    shape = (len(frame.lengths), frame.words, frame.words)
+    chart = values.new_full((*values.shape[:-1], math.prod(shape)), fill)
+    return chart.scatter(-1, listing.places.expand_as(values), values).unflatten(-1, shape)
+
+
+def sentence_sums(
+    values: Float[Tensor, " cells"], frame: Frame, listing: Listing
+) -> Float[Tensor, " batch"]:
+    return as_chart(values, frame, listing, 0).sum((-2, -1))

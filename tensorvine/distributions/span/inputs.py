@@ -1,0 +1,70 @@
+"""Checks of a `SpanCRF`'s arguments, and of the charts that it is given."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from tensorvine.charts.span.masks import readable, requiring, sentence_cells
+from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame
+from tensorvine.distributions.arguments import (
+    Lengths,
+    as_integers,
+    check_range,
+    check_scores,
+    check_shape,
+    checked_lengths,
+)
+
+
+def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Frame:
+    """It shares no memory with the arguments, so the caller cannot change it."""
+    check_scores("scores", scores)
+    shape = scores.shape
+    if len(shape) not in (3, 4) or shape[1] != shape[2] or 0 in shape[1:]:
+        raise ValueError(
+            "expected scores of shape [batch, words, words] or [batch, words, words, labels] "
+            f"with at least one word, got {list(shape)}"
+        )
+    lengths = checked_lengths(lengths, shape[0], shape[1], scores.device)
+    if mask is not None:
+        if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+            got = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+            raise ValueError(f"expected mask to be a tensor of bool, got {got}")
+        check_shape("mask", mask, shape[:3])
+        mask = mask.to(scores.device, copy=True, memory_format=torch.contiguous_format)
+    frame = Frame(lengths, shape[1], shape[3] if len(shape) == 4 else 1, mask)
+    if required is None:
+        return frame
+    required = as_charts("required", required, frame)
+    check_shape("required", required, shape[:3])
+    check_labels("required", required, frame)
+    return requiring(frame, required)
+
+
+def as_charts(name: str, charts: Any, frame: Frame) -> Int[Tensor, "*draws batch words words"]:
+    device = frame.lengths.device
+    if isinstance(charts, Tensor) and charts.dtype == torch.bool:
+        charts = torch.where(charts.to(device), ANY_LABEL, ABSENT)
+    charts = as_integers(name, charts, device)
+    check_shape(name, charts, (*charts.shape[:-3], len(frame.lengths), frame.words, frame.words))
+    return charts
+
+
+def check_labels(name: str, charts: Int[Tensor, "*draws batch words words"], frame: Frame) -> None:
+    if readable(charts):
+        wrong = ((charts < ANY_LABEL) | (charts >= frame.labels)) & sentence_cells(frame)
+        expected = f"to hold {ANY_LABEL} (any label), {ABSENT} (no span) or a label"
+        check_range(name, charts, wrong, f"{expected} from 0 to {frame.labels - 1}")
+
+
+def check_comparable(p: Frame, q: Frame) -> None:
+    p_sizes, q_sizes = ([len(frame.lengths), frame.words, frame.labels] for frame in (p, q))
+    if p_sizes != q_sizes:
+        raise ValueError(
+            "expected two distributions with the same batch, words and labels, got "
+            f"{p_sizes} and {q_sizes}"
+        )
+    if readable(p.lengths) and not torch.equal(p.lengths, q.lengths):
+        raise ValueError("expected two distributions with the same lengths")
