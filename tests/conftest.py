@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 SAMPLE = ROOT / "examples" / "sample"
+SMALL_TAGGER = ["--set", "hidden=16", "--set", "layers=1", "--set", "epochs=8"]
 
 
 @pytest.fixture(autouse=True)
@@ -53,3 +54,20 @@ def model(run, tmp_path):
     folder = tmp_path / "model"
     assert run("train", "vine", "--train", SAMPLE / "train.conllu", "--out", folder).status == 0
     return folder
+
+
+@pytest.fixture(scope="session")
+def pcfg_model(tmp_path_factory):
+    """The same for a phrase model, which is slower to train, so tests must not change it."""
+    folder = tmp_path_factory.mktemp("pcfg")
+    files = ["--train", SAMPLE / "train.ptb", "--dev", SAMPLE / "dev.ptb", "--out", folder]
+    with pytest.raises(SystemExit, match="0"):
+        main(["train", "pcfg", *map(str, files), *SMALL_TAGGER])
+    return folder
+
+
+@pytest.fixture
+def thread_count():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

@@ -2,7 +2,10 @@
 
 from hypothesis import strategies as st
 
+import tensorvine as tv
 from tensorvine import Sentence, Word
+from tensorvine.treebank import brackets
+from tensorvine.treebank.files import Block
 
 
 def sentence(tags, heads=None, deprels=None):
@@ -26,3 +29,20 @@ def trees(draw, words=st.integers(1, 9)):  # noqa: B008
     for index, word in enumerate(order[1:], start=1):
         heads[word - 1] = draw(st.sampled_from(order[:index]))
     return heads
+
+
+def tree(text):
+    return brackets.parse_block(Block([text], "memory", 1))
+
+
+@st.composite
+def phrase_trees(draw, words=None):
+    """Over the words w0, w1, ..., with unary chains, and at times several phrases under the top."""
+    size = words or draw(st.integers(1, 8))
+    phrases = []
+    for _ in range(draw(st.integers(0, 2 * size))):
+        first, last = sorted(draw(st.integers(0, size - 1)) for _ in "ab")
+        if not any(a < first <= b < last or first < a <= last < b for _, a, b in phrases):
+            phrases.append(tv.Phrase(draw(st.sampled_from("ABC")), first, last))
+    tagged = [tv.Word(f"w{at}", xpos=draw(st.sampled_from("xy"))) for at in range(size)]
+    return tv.Sentence(tagged, phrases=sorted(phrases, key=lambda p: (p.first, -p.last)))

@@ -70,7 +70,7 @@ class Policies:
         return WordMask(begin, end, unary)
 
     def looser(self) -> "Policies":
-        """For a sentence that the mask left without a parse. The bounds on work keep their order."""
+        """For a sentence that the mask left without a parse. Bounds on work keep their order."""
         return Policies(
             ghp=None if self.ghp is None else self.ghp + max(2, self.ghp),
             hp=None if self.hp is None else self.hp * 0.75,

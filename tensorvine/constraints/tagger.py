@@ -11,19 +11,19 @@ from tensorvine.encoders.hashed import HashedEmbedding, word_features
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
 Words = Sequence[Sequence[str]]
-_EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.15
+_EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25
 
 
 class Tagger(nn.Module):
     """Each question has a Markov chain of its own, over one encoder."""
 
-    def __init__(self, questions: int, *, order: int, hidden: int, layers: int) -> None:
+    def __init__(self, questions: int, *, order: int, hidden: int, layers: int, fast: bool) -> None:
         super().__init__()
         if order not in (0, 1, 2):
             raise ValueError(f"expected order to be 0, 1 or 2, got {order!r}")
         self.questions, self.order = questions, order
         self.embedding = HashedEmbedding(_EMBEDDING)
-        self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT)
+        self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT, fast=fast)
         self.head = nn.Sequential(
             nn.Linear(2 * hidden, _HEAD), nn.ReLU(), nn.Linear(_HEAD, questions * 2 ** (order + 1))
         )

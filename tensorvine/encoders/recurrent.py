@@ -1,10 +1,18 @@
 """Word vectors in context."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 Vectors = Float[Tensor, "batch words size"]
+
+
+def _has_bfloat16() -> bool:
+    """Elsewhere it is emulated, and slower than float32."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+    return torch.backends.mkldnn.is_available() and native()
 
 
 class BiLSTM(nn.Module):
@@ -14,12 +22,13 @@ class BiLSTM(nn.Module):
     slower path on the CPU.
     """
 
-    def __init__(self, size: int, hidden: int, layers: int, dropout: float) -> None:
+    def __init__(self, size: int, hidden: int, layers: int, dropout: float, *, fast: bool) -> None:
+        """`fast` computes in bfloat16 on a CPU that has instructions for it."""
         super().__init__()
         sizes = [size, *[2 * hidden] * (layers - 1)]
         self.forwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
         self.backwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
-        self.dropout = dropout
+        self.dropout, self.fast = dropout, fast
 
     def forward(self, vectors: Vectors, lengths: Int[Tensor, " batch"]) -> Vectors:
         batch, words, _ = vectors.shape
@@ -30,10 +39,16 @@ class BiLSTM(nn.Module):
         def reverse(steps: Tensor) -> Tensor:
             return steps.flatten(0, 1).index_select(0, rows).view_as(steps)
 
-        steps = self._dropped(vectors.transpose(0, 1).contiguous())
-        for ahead, back in zip(self.forwards, self.backwards, strict=True):
-            steps = self._dropped(torch.cat([ahead(steps)[0], reverse(back(reverse(steps))[0])], 2))
-        return steps.transpose(0, 1)
+        steps = vectors.transpose(0, 1)
+        precision: AbstractContextManager[object] = nullcontext()
+        if self.fast and steps.is_cpu and _has_bfloat16():
+            steps, precision = steps.bfloat16(), torch.autocast("cpu", torch.bfloat16)
+        steps = self._dropped(steps.contiguous())
+        with precision:
+            for ahead, back in zip(self.forwards, self.backwards, strict=True):
+                both = ahead(steps)[0], reverse(back(reverse(steps))[0])
+                steps = self._dropped(torch.cat(both, 2))
+        return steps.to(vectors.dtype).transpose(0, 1)
 
     def _dropped(self, steps: Float[Tensor, "words batch size"]) -> Tensor:
         """The same units are dropped at every word."""

@@ -16,7 +16,7 @@ class Settings:
     """What an EVALB parameter file holds. The defaults are those of its COLLINS.prm."""
 
     labelled: bool = True
-    # A phrase with one of these labels is not counted, and a word with one of these tags is removed.
+    # A phrase with such a label is not counted, and a word with such a tag is removed.
     deleted: frozenset[str] = frozenset({"TOP", TRACE, ",", ":", "``", "''", "."})
     equal_labels: Mapping[str, str] = field(default_factory=lambda: {"PRT": "ADVP"})
     equal_words: Mapping[str, str] = field(default_factory=dict)

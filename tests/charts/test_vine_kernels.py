@@ -30,13 +30,6 @@ def _scratch_full_of_nan():
         yield
 
 
-@pytest.fixture
-def thread_count():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def assert_matches_tensor_path(case, dtype):
     case = case.map(lambda tensor: tensor.to(dtype)).differentiable()
     wide = case.map(torch.Tensor.double).differentiable()

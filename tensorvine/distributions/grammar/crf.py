@@ -12,7 +12,7 @@ from torch.distributions import register_kl
 from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.grammar import derivations, ops, tensor
 from tensorvine.charts.grammar.masks import WordMask
-from tensorvine.charts.grammar.problem import Nodes
+from tensorvine.charts.grammar.problem import Nodes, Scores
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
 from tensorvine.distributions.base import Layer, query
@@ -86,17 +86,20 @@ class GrammarCRF(Layer):
         _, found = ops.marginals(self._inputs.scores(), self._frame, self._backend)
         return RuleMarginals(*found.present())
 
-    def _node_marginals(self) -> Float[Tensor, "batch words slots levels complete"]:
+    def _marginals_with_nodes(self) -> Scores:
         frame, scores = self._frame, self._inputs.scores()
         shape = (*scores.words.shape[:2], frame.slots, frame.levels, frame.grammar.complete)
         scores = scores._replace(nodes=scores.words.new_zeros(shape))
-        return ops.marginals(scores, frame, self._backend)[1].present()[-1]
+        return ops.marginals(scores, frame, self._backend)[1]
 
     @property
     @query
     def span_marginals(self) -> Float[Tensor, "batch first last complete"]:
         """The expected number of nodes with each span and complete symbol."""
-        found, words = self._node_marginals().sum(-2), self._frame.words
+        return self._by_span(self._marginals_with_nodes())
+
+    def _by_span(self, marginals: Scores) -> Float[Tensor, "batch first last complete"]:
+        found, words = marginals.present()[-1].sum(-2), self._frame.words
         first, last = self._frame.spans()
         # Unused places go to a last row, which is dropped.
         at = (first * words + last).where(last >= 0, words**2).flatten(1)
@@ -134,7 +137,7 @@ class GrammarCRF(Layer):
         if not isinstance(threshold, int | float) or not 0 <= threshold <= 1:
             raise ValueError(f"expected threshold to be a number from 0 to 1, got {threshold!r}")
         with torch.no_grad():
-            gains = self._node_marginals().nan_to_num(0) - threshold
+            gains = self._marginals_with_nodes().present()[-1].nan_to_num(0) - threshold
             allowed = information.support(self._inputs.scores())
             return ops.best(allowed._replace(nodes=gains), self._frame, self._backend)[1]
 

@@ -54,6 +54,7 @@ class PcfgConfig(Config):
     tagger_order: int = Field(0, ge=0, le=2, description="0, 1 or 2")
     hidden: int = Field(64, ge=1, le=4096, description="a whole number from 1 to 4096")
     layers: int = Field(2, ge=1, le=16, description="a whole number from 1 to 16")
+    precision: Literal["auto", "float32"] = Field("auto", description="auto or float32")
     epochs: int = Field(20, ge=0, description="a whole number from 0")
     seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
 

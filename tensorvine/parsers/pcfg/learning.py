@@ -28,7 +28,12 @@ class Example(NamedTuple):
 
 
 def new_tagger(config: PcfgConfig) -> BoundaryTagger:
-    return BoundaryTagger(order=config.tagger_order, hidden=config.hidden, layers=config.layers)
+    return BoundaryTagger(
+        order=config.tagger_order,
+        hidden=config.hidden,
+        layers=config.layers,
+        fast=config.precision == "auto",
+    )
 
 
 def check_has_tagger(config: PcfgConfig) -> None:

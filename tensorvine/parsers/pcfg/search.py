@@ -1,4 +1,4 @@
-"""Finds each sentence's tree under a mask, loosens the mask if there is none, and restores labels."""
+"""Finds each sentence's tree under a mask, or under a looser one if there is none."""
 
 from collections import Counter
 from functools import partial

@@ -12,21 +12,20 @@ import numpy as np
 from tensorvine.charts.grammar.cpu.cell import InHand, join, put_away, work_out
 from tensorvine.charts.grammar.cpu.tables import LANES, Tables
 from tensorvine.charts.grammar.cpu.task import (
-    END,
     NARROWEST,
-    NEAR,
     RIGHT,
     ROW,
     START,
-    TILES,
     WIDER,
     Batch,
     Chart,
     Integers,
     Sentence,
+    left_children,
     level_at,
     span,
 )
+from tensorvine.charts.grammar.cpu.weights import live_lanes
 from tensorvine.charts.native.compiling import inlined, routine
 from tensorvine.charts.native.random import uniform
 from tensorvine.charts.native.sums import logarithm
@@ -92,7 +91,7 @@ def _choose_pair(tables: Tables, chart: Chart, symbol: int, choice: Choice) -> C
     for index in range(tables.parent_rules_from[symbol], tables.parent_rules_from[symbol + 1]):
         rule = tables.parent_rules[index]
         pair = np.int64(tables.rule_pair[rule])
-        if chart.is_touched[pair // LANES]:
+        if live_lanes(chart.one, chart.at.pairs + pair):
             choice = _weigh_product(
                 chart, choice, pair, chart.at.binary + rule, chart.at.pairs + pair
             )
@@ -108,7 +107,8 @@ def _choose_split(
     while right >= 0 and records[right, START] > start:
         split = records[right, START]
         left = chart.words[start, ROW] + split - 1 - start
-        for entry in range(records[left, TILES], records[left, END if split == stop else NEAR]):
+        first, end = left_children(chart, left, split == stop)
+        for entry in range(first, end):
             if chart.tile_at[entry] == tile:
                 choice = _weigh_product(chart, choice, split, entry, records[right, RIGHT] + lane)
                 break

@@ -8,21 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.grammar.cpu.tables import LANES, Tables
+from tensorvine.charts.grammar.cpu.lists import append_range, list_flagged, list_live
+from tensorvine.charts.grammar.cpu.tables import DENSE, KINDS, LANES, TO_COMPLETE, Tables
 from tensorvine.charts.grammar.cpu.task import (
-    END,
     NARROWEST,
-    NEAR,
     OPEN,
     RIGHT,
     ROW,
     START,
-    TILES,
     WIDER,
     Batch,
     Chart,
     Sentence,
     cell_state,
+    left_children,
     level_at,
     place,
     position,
@@ -42,61 +41,42 @@ class InHand(NamedTuple):
 
 
 @inlined
-def _touch(chart: Chart, tile: int, tiles: int) -> int:
-    # Without a branch, which would be mispredicted half the time.
-    chart.touched_tiles[tiles] = tile
-    tiles += 1 - chart.is_touched[tile]
-    chart.is_touched[tile] = 1
-    return tiles
-
-
-@inlined
 def join(tables: Tables, chart: Chart, start: int, stop: int, outward: bool) -> tuple[int, int]:
     """pair(B, C) = sum over m of B(start, m) * C(m + 1, stop). Counts the midpoints and tiles."""
     records, row = chart.records, chart.words[start, ROW] - start - 1
-    midpoints = tiles = 0
+    midpoints = terms = 0
     right = chart.words[stop, NARROWEST]
     while right >= 0 and records[right, START] > start:
-        left, siblings = row + records[right, START], records[right, RIGHT]
-        is_word = records[right, START] == stop
-        for entry in range(records[left, TILES], records[left, END if is_word else NEAR]):
-            tile = chart.tile_at[entry]
-            block = tables.tile_block[tile]
-            if not is_word or tables.tile_lanes[tile] & chart.next_lanes[stop, 0, block]:
-                pairs = chart.at.pairs + LANES * tile
-                product(chart.many, pairs, siblings + LANES * block, chart.one, entry, outward)
-                tiles = tiles if outward else _touch(chart, tile, tiles)
-        midpoints += 1
+        split, siblings = records[right, START], records[right, RIGHT]
+        first, end = left_children(chart, row + split, split == stop)
+        for entry in range(first, end):
+            tile = chart.tile_at[np.uint64(entry)]
+            pairs, block = chart.at.pairs + LANES * tile, LANES * tables.tile_block[tile]
+            product(chart.many, pairs, siblings + block, chart.one, entry, outward)
+            chart.is_touched[tile] = 1
+        midpoints, terms = midpoints + 1, terms + end - first
         right = records[right, WIDER]
-    return midpoints, tiles
+    flags = len(tables.tile_block) if terms else 0
+    return midpoints, list_flagged(chart.is_touched, flags, chart.touched_tiles)
 
 
 @inlined
-def apply_rules(tables: Tables, chart: Chart, tiles: int, outward: bool) -> int:
-    """A = sum over rules of rule(A -> B C) * pair(B, C). Counts the live incomplete symbols."""
+def apply_rules(tables: Tables, chart: Chart, tiles: int, is_open: bool, outward: bool) -> None:
+    """A = sum over rules of rule(A -> B C) * pair(B, C)."""
     one, at = chart.one, chart.at
-    symbols = 0
+    queued = 0
     for index in range(tiles):
-        tile = chart.touched_tiles[index]
-        lanes = live_lanes(chart.many, at.pairs + LANES * tile) & tables.tile_lanes[tile]
-        while lanes:
-            pair = LANES * tile + lowest_lane(lanes)
-            lanes &= lanes - 1
-            rule, end = np.int64(tables.rules_from[pair]), np.int64(tables.rules_from[pair + 1])
-            while rule < end and tables.pair_is_dense[pair]:
-                parents = at.bottom + tables.rule_parent[rule]
-                product(chart.many, parents, at.binary + rule, one, at.pairs + pair, outward)
-                rule += LANES
-            while rule < end:
-                parent = tables.rule_parent[rule]
-                was_live = live_lanes(one, at.bottom + parent)
-                product(one, at.bottom + parent, at.binary + rule, one, at.pairs + pair, outward)
-                if not outward:
-                    chart.touched_symbols[symbols] = parent
-                    is_new = live_lanes(one, at.bottom + parent) - was_live
-                    symbols += is_new & (parent >= tables.first_incomplete)
-                rule += 1
-    return symbols
+        kinds = KINDS * chart.touched_tiles[index]
+        first = tables.rules_from[kinds]
+        end = tables.rules_from[kinds + (DENSE if is_open else TO_COMPLETE)]
+        append_range(chart.parents, queued, tables.rule_parent, first, end)
+        queued = append_range(chart.queue, queued, tables.counting, first, end)
+        for rule in range(end, tables.rules_from[kinds + KINDS] if is_open else end, LANES):
+            parents, pair = at.bottom + tables.rule_parent[rule], at.pairs + tables.rule_pair[rule]
+            product(chart.many, parents, at.binary + rule, one, pair, outward)
+    for index in range(queued):
+        rule, parent = chart.queue[index], at.bottom + chart.parents[index]
+        product(one, parent, at.binary + rule, one, at.pairs + tables.rule_pair[rule], outward)
 
 
 @inlined
@@ -159,7 +139,9 @@ def work_out(
         most = tables.levels if is_open else 1
     else:
         midpoints, tiles = join(tables, chart, start, stop, False)
-        symbols = apply_rules(tables, chart, tiles, False)
+        apply_rules(tables, chart, tiles, is_open, False)
+        first, end = tables.first_incomplete, len(tables.tiles_from) - 1 if tiles else 0
+        symbols = list_live(chart.many, chart.at.bottom, first, end, chart.touched_symbols)
         most = tables.levels if is_open and tiles else 0
     levels = _stack_unaries(batch, tables, chart, sentence, start, stop, most)
     return InHand(midpoints, tiles, symbols, levels)
@@ -176,9 +158,7 @@ def sum_roots(tables: Tables, chart: Chart, outward: bool) -> None:
 def put_away(tables: Tables, chart: Chart, cell: InHand) -> None:
     at = chart.at
     for index in range(cell.tiles):
-        tile = chart.touched_tiles[index]
-        chart.is_touched[tile] = 0
-        clear(chart.many, at.pairs + LANES * tile)
+        clear(chart.many, at.pairs + LANES * chart.touched_tiles[index])
     for index in range(cell.symbols):
         clear(chart.one, at.bottom + chart.touched_symbols[index])
     if cell.tiles or cell.levels:

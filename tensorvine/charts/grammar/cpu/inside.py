@@ -9,14 +9,15 @@ import math
 import numpy as np
 
 from tensorvine.charts.grammar.cpu.cell import InHand, put_away, sum_roots, work_out
+from tensorvine.charts.grammar.cpu.lists import CHUNK, append_range
 from tensorvine.charts.grammar.cpu.tables import LANES, NONE, Table, Tables
 from tensorvine.charts.grammar.cpu.task import (
+    BOTH,
     CLOSED,
     END,
     KEPT,
     MIDPOINTS,
     NARROWEST,
-    NEAR,
     RIGHT,
     ROW,
     START,
@@ -93,39 +94,47 @@ def _keep_right_children(tables: Tables, chart: Chart, start: int, stop: int, fr
 
 
 @inlined
-def _sort_tiles(
-    tables: Tables, chart: Chart, symbol: int, stop: int, free: int, near: int
-) -> tuple[int, int]:
-    """Store a symbol's tiles that can meet a phrase, and list those that can meet only a word."""
-    source = symbol_at(tables, chart, symbol)
-    for tile in range(tables.tiles_from[symbol], tables.tiles_from[symbol + 1]):
-        lanes, block = tables.tile_lanes[tile], tables.tile_block[tile]
-        meets_phrase = (lanes & chart.next_lanes[stop + 1, 1, block]) != 0
-        meets_word = (lanes & chart.next_lanes[stop + 1, 0, block]) != 0
-        copy_normalised(chart.one, free, source)
-        chart.tile_at[free] = chart.near_tiles[near] = tile
-        free += meets_phrase
-        near += meets_word > meets_phrase
-    return free, near
+def _queue_tiles(tables: Tables, chart: Chart, symbol: int, queued: int) -> int:
+    first, end = tables.tiles_from[symbol], tables.tiles_from[symbol + 1]
+    return append_range(chart.queue, queued, tables.counting, first, end)
 
 
 @inlined
-def _keep_left_children(
-    tables: Tables, chart: Chart, cell: InHand, stop: int, free: int
-) -> tuple[int, int]:
-    """Gives the record's NEAR and END."""
-    near = 0
+def _sort_left_children(tables: Tables, chart: Chart, cell: InHand, stop: int) -> int:
+    """Queue the live tiles, and mark what each can meet after `stop`. Gives the chunks marked."""
+    queued = 0
     for block in range(0, tables.first_incomplete if cell.levels else 0, LANES):
         lanes = live_lanes(chart.many, chart.at.final + block)
         while lanes:
-            free, near = _sort_tiles(tables, chart, block + lowest_lane(lanes), stop, free, near)
+            queued = _queue_tiles(tables, chart, block + lowest_lane(lanes), queued)
             lanes &= lanes - 1
     for index in range(cell.symbols):
-        free, near = _sort_tiles(tables, chart, chart.touched_symbols[index], stop, free, near)
-    for index in range(near):
-        tile = chart.tile_at[free + index] = chart.near_tiles[index]
-        copy_normalised(chart.one, free + index, symbol_at(tables, chart, tables.tile_symbol[tile]))
-    return free, free + near
+        queued = _queue_tiles(tables, chart, chart.touched_symbols[index], queued)
+    in_word, in_phrases = chart.next_lanes[stop + 1, 0], chart.next_lanes[stop + 1, 1]
+    chunks = (queued + CHUNK - 1) // CHUNK
+    for chunk in range(chunks):
+        word = phrase = 0
+        for bit in range(min(CHUNK, queued - CHUNK * chunk)):
+            tile = chart.queue[CHUNK * chunk + bit]
+            lanes, block = tables.tile_lanes[tile], tables.tile_block[tile]
+            word |= np.int64((lanes & in_word[block]) != 0) << bit
+            phrase |= np.int64((lanes & in_phrases[block]) != 0) << bit
+        marks = chart.sorting[chunk]
+        marks[0], marks[1], marks[2] = phrase & ~word, phrase & word, word & ~phrase
+    return chunks
+
+
+@inlined
+def _keep_left_children(tables: Tables, chart: Chart, chunks: int, run: int, free: int) -> int:
+    """Store one of a record's three runs of tiles. Gives its end."""
+    for chunk in range(chunks):
+        bits = chart.sorting[chunk, run]
+        while bits:
+            tile = chart.tile_at[np.uint64(free)] = chart.queue[CHUNK * chunk + lowest_lane(bits)]
+            copy_normalised(chart.one, free, symbol_at(tables, chart, tables.tile_symbol[tile]))
+            bits &= bits - 1
+            free += 1
+    return free
 
 
 @inlined
@@ -154,21 +163,22 @@ def inside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, work:
             if free > limit:
                 work[KEPT] = -1
                 return
-            right = tiles = near = free
+            own = records[record]
+            own[RIGHT : END + 1] = free
+            own[START], own[WIDER] = start, -1
             if cell_state(batch, sentence, start, stop) != CLOSED:
                 cell = work_out(batch, tables, chart, sentence, start, stop)
                 visited, midpoints = visited + 1, midpoints + cell.midpoints
                 if start and cell.levels:
-                    right = tiles = (free + LANES - 1) // LANES * LANES
-                    tiles += _keep_right_children(tables, chart, start, stop, right)
-                near, free = _keep_left_children(tables, chart, cell, stop, tiles)
+                    free = own[RIGHT] = (free + LANES - 1) // LANES * LANES
+                    free += _keep_right_children(tables, chart, start, stop, free)
+                own[TILES], chunks = free, _sort_left_children(tables, chart, cell, stop)
+                for run in range(3):
+                    free = own[BOTH + run] = _keep_left_children(tables, chart, chunks, run, free)
                 if stop - start == length - 1:
                     sum_roots(tables, chart, False)
                 put_away(tables, chart, cell)
-            records[record, RIGHT], records[record, TILES] = right, tiles
-            records[record, NEAR], records[record, END] = near, free
-            records[record, START], records[record, WIDER] = start, -1
-            if right < tiles:
+            if own[RIGHT] < own[TILES]:
                 _link(chart, record, stop)
             record += 1
     work[VISITED], work[MIDPOINTS], work[KEPT] = visited, midpoints, free - chart.at.chart

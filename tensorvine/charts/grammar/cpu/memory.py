@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tensorvine.charts.grammar.cpu.lists import CHUNK
 from tensorvine.charts.grammar.cpu.tables import LANES, Tables, whole_vectors
 from tensorvine.charts.grammar.cpu.task import RECORD, Memory, Regions
 from tensorvine.charts.native.scratch import CACHE_LINE, scratch
@@ -14,7 +15,7 @@ from tensorvine.charts.native.scratch import CACHE_LINE, scratch
 def make_regions(tables: Tables, *, node_scores: bool) -> Regions:
     complete, incomplete = tables.first_incomplete, len(tables.tiles_from) - tables.first_incomplete
     levels = tables.levels * complete
-    sizes = [LANES * len(tables.tile_block), levels, levels + incomplete, complete, 1, 1]
+    sizes = [LANES * len(tables.tile_block), levels, levels + incomplete + CHUNK, complete, 1, 1]
     sizes += [len(tables.rule_row), len(tables.unary_row), complete]
     pairs, scored, bottom, *rest = accumulate(map(whole_vectors, sizes), initial=0)
     scored, bottom = scored + levels - complete, bottom + levels - complete
@@ -35,11 +36,13 @@ def make_memory(
 ) -> Memory:
     """Uninitialised. The system gives it pages only where a kernel writes."""
     weights = whole_vectors(weights)
-    longest_list = max(len(tables.tile_block), len(tables.tiles_from)) + CACHE_LINE
+    longest_list = max(len(tables.counting), len(tables.tiles_from)) + CACHE_LINE
     shapes: list[tuple[Any, tuple[int, ...]]] = [
         (np.float64, ((3 if summing else 1) * weights,)),
         (np.uint32, (weights,)),
         (np.uint32, (4, longest_list)),
+        (np.uint8, (len(tables.tile_block) + 2 * CHUNK,)),
+        (np.int64, (len(tables.tile_block) // CHUNK + 4, 3)),
         (np.int64, (cells + 2, RECORD)),
         (np.int64, (words + 3, 3)),
         (np.uint8, (words + CACHE_LINE, 2, len(tables.symbol_of_lane) // LANES)),

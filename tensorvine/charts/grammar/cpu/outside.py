@@ -90,7 +90,7 @@ def outside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, foun
             if start == stop:
                 _store(chart, at.bottom, found.words[row, position(sentence, start)])
             else:
-                apply_rules(tables, chart, cell.tiles, True)
+                apply_rules(tables, chart, cell.tiles, cell.levels > 0, True)
                 join(tables, chart, start, stop, True)
             put_away(tables, chart, cell)
     _take_rules(chart, at.binary, found.binary[row], tables.rule_row)

@@ -17,6 +17,7 @@ from tensorvine.charts.grammar.rules import Grammar
 
 LANES = 8
 NONE = 2**32 - 1
+TO_COMPLETE, DENSE, KINDS = 1, 2, 3  # kinds of rule, after those with an incomplete parent
 
 # Unsigned, which spares numba its check for a negative index.
 Table = NDArray[np.uint32]
@@ -36,9 +37,10 @@ class Tables(NamedTuple):
     tile_symbol: Table
     tile_block: Table
     tile_lanes: Table  # a bit for each pair that has a rule
-    rules_from: Table  # by pair
-    pair_is_dense: Table  # its rules are whole vectors of neighbouring parents, with gaps padded
-    rule_parent: Table
+    # By tile and kind: rules with an incomplete parent, those with a complete one, and dense ones.
+    # A pair's dense rules are whole vectors of neighbouring parents, with the gaps padded.
+    rules_from: Table
+    rule_parent: Table  # with a vector of slack
     rule_pair: Table
     rule_row: Table  # in the grammar, or NONE for padding
     parent_rules_from: Table
@@ -47,6 +49,7 @@ class Tables(NamedTuple):
     unary_parent: Table
     unary_child: Table
     unary_row: Table
+    counting: Table  # 0, 1, 2, ...
 
 
 def whole_vectors(size: Any) -> Any:
@@ -70,17 +73,17 @@ def make_tables(grammar: Grammar) -> Tables:
     tile_lanes = np.zeros(len(tiles), np.int64)
     np.bitwise_or.at(tile_lanes, tile, 1 << lane)
 
-    rules_from, is_dense, rule_parent, rule_row = _rules(
-        tile * LANES + lane, parent, len(tiles) * LANES, complete
+    rules_from, rule_parent, rule_pair, rule_row = _rules(
+        tile * LANES + lane, parent, len(tiles), complete
     )
     unary_row = unary_child.argsort(kind="stable")
     tables = (
         *(lane_of_symbol, symbol_of_lane, _ranges(tiles // blocks, symbols)),
-        *(tiles // blocks, tiles % blocks, tile_lanes, rules_from, is_dense, rule_parent),
-        *(np.arange(len(is_dense)).repeat(np.diff(rules_from)), rule_row),
-        *(_ranges(rule_parent, symbols), rule_parent.argsort(kind="stable")),
+        *(tiles // blocks, tiles % blocks, tile_lanes),
+        *(rules_from, rule_parent, rule_pair, rule_row),
+        *(_ranges(rule_parent[:-LANES], symbols), rule_parent[:-LANES].argsort(kind="stable")),
         *(_ranges(unary_child, first_incomplete), unary_parent[unary_row]),
-        *(unary_child[unary_row], unary_row),
+        *(unary_child[unary_row], unary_row, np.arange(len(rule_row) + LANES)),
     )
     sizes = (
         complete,
@@ -108,21 +111,28 @@ def _lanes(right: NDArray[np.int64], parents: NDArray[np.int64]) -> tuple[NDArra
 
 
 def _rules(
-    pair: NDArray[np.int64], parent: NDArray[np.int64], pairs: int, complete: int
+    pair: NDArray[np.int64], parent: NDArray[np.int64], tiles: int, complete: int
 ) -> tuple[Any, ...]:
-    """`rules_from`, `pair_is_dense`, `rule_parent` and `rule_row`."""
-    counts = np.bincount(pair, minlength=pairs)
-    lowest, highest = np.full(pairs, NONE), np.zeros(pairs, np.int64)
-    np.minimum.at(lowest, pair, parent - parent % LANES)
-    np.maximum.at(highest, pair, parent)
-    extent = whole_vectors(highest + 1 - lowest)
-    is_dense = (counts > 0) & (highest < complete) & (3 * extent <= LANES * counts)
-    sizes = np.where(is_dense, extent, counts)
-    rules_from = np.append(0, sizes.cumsum())
+    """`rules_from`, `rule_parent`, `rule_pair` and `rule_row`."""
+    row = np.arange(len(pair))
+    key = np.where(parent < complete, pair * complete + parent - parent % LANES, -1)
+    vectors, vector, fill = np.unique(key, return_inverse=True, return_counts=True)
+    # Half a vector of rules is faster as a whole one.
+    is_dense = (vectors >= 0) & (2 * fill >= LANES)
+    dense, sparse = is_dense[vector], ~is_dense[vector]
+    dense_row = np.full((len(vectors), LANES), NONE)
+    dense_row[vector[dense], parent[dense] % LANES] = row[dense]
+    dense_pair, lowest = np.divmod(vectors[is_dense], complete)
 
-    rank = pair.argsort(kind="stable").argsort() - _ranges(pair, pairs)[pair]
-    place = rules_from[pair] + np.where(is_dense[pair], parent - lowest[pair], rank)
-    rule_parent = np.arange(rules_from[-1]) + (lowest - rules_from[:-1]).repeat(sizes)
-    rule_row = np.full(rules_from[-1], NONE)
-    rule_parent[place], rule_row[place] = parent, np.arange(len(pair))
-    return rules_from, is_dense, rule_parent, rule_row
+    kind = np.append(parent[sparse] < complete, np.full(LANES * len(lowest), DENSE))
+    pair = np.append(pair[sparse], dense_pair.repeat(LANES))
+    parent = np.append(parent[sparse], lowest[:, None] + np.arange(LANES))
+    row = np.append(row[sparse], dense_row[is_dense])
+    group = pair // LANES * KINDS + kind
+    order = group.argsort(kind="stable")
+    return (
+        _ranges(group, tiles * KINDS),
+        np.append(parent[order], [0] * LANES),
+        pair[order],
+        row[order],
+    )

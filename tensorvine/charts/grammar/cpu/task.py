@@ -16,10 +16,10 @@ Integers = NDArray[np.int64]
 
 CLOSED, PARTIAL, OPEN = map(int, Cell)
 
-# A cell's record. Its weights are a row of right children from RIGHT, then its tiles from TILES.
-# Those before NEAR can meet a phrase; those up to END can meet only the next word.
-RIGHT, TILES, NEAR, END, START, WIDER = range(6)
-RECORD = 6
+# A cell's record. Its weights are a row of right children from RIGHT, and then its tiles. Those
+# from TILES to NEAR can meet a phrase, and those from BOTH to END can meet the next word.
+RIGHT, TILES, BOTH, NEAR, END, START, WIDER = range(7)
+RECORD = 7
 # A word's record: the first cell of the row that it starts, and the ends of the list of the right
 # children that it ends, which WIDER links.
 ROW, NARROWEST, WIDEST = range(3)
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """Where each kind of weight starts in a thread's planes. The first four are the cell in hand."""
+    """Where each kind of weight starts in a thread's planes. The first four hold one cell."""
 
     pairs: int
     bottom: int  # level 0, with the incomplete symbols. Higher levels go downwards from here
@@ -69,6 +69,8 @@ class Memory(NamedTuple):
     planes: Floats
     tile_at: Table  # the tile of each weight in the chart
     lists: Table
+    is_touched: NDArray[np.uint8]
+    sorting: Integers
     records: Integers
     words: Integers
     next_lanes: NDArray[np.uint8]
@@ -80,10 +82,12 @@ class Chart(NamedTuple):
     many: Cells  # the same, a vector at a time
     at: Regions
     tile_at: Table
-    is_touched: Table
+    is_touched: NDArray[np.uint8]
     touched_tiles: Table
-    touched_symbols: Table
-    near_tiles: Table
+    touched_symbols: Table  # the incomplete ones
+    queue: Table  # the rules or tiles that a flat loop is about to take
+    parents: Table  # of those rules
+    sorting: Integers  # bits for those tiles, by the run of the record that each belongs in
     records: Integers
     words: Integers
     # [word, 0 for itself or 1 for phrases from it, block]: a bit for each live right child.
@@ -112,10 +116,12 @@ def open_chart(memory: Memory, at: Regions, thread: int, summing: bool) -> Chart
         _cells(planes, len(tile_at), LANES, summing),
         at,
         tile_at,
+        memory.is_touched[thread],
         lists[0],
         lists[1],
         lists[2],
         lists[3],
+        memory.sorting[thread],
         memory.records[thread],
         memory.words[thread],
         memory.next_lanes[thread],
@@ -168,3 +174,10 @@ def place(batch: Batch, sentence: Sentence, start: int, stop: int) -> tuple[int,
 @inlined
 def level_at(tables: Tables, region: int, level: int) -> int:
     return region - level * tables.first_incomplete
+
+
+@inlined
+def left_children(chart: Chart, record: int, next_is_word: bool) -> tuple[int, int]:
+    """The range of a cell's tiles that can meet the next word, or a phrase that starts there."""
+    own = chart.records[record]
+    return (own[BOTH], own[END]) if next_is_word else (own[TILES], own[NEAR])
