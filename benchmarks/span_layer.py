@@ -9,7 +9,7 @@ import torch_struct
 from torch import Tensor
 
 from benchmarks.timing import backward, machine, side_by_side, table
-from tensorvine.distributions.span.crf import SpanCRF
+from tensorvine import SpanCRF
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
 LABELS = 50

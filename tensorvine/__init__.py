@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         Grammar,
         GrammarCRF,
         RootBigram,
+        SpanCRF,
         Valence,
         VineCRF,
         WordMask,
@@ -28,6 +29,7 @@ __all__ = [
     "Phrase",
     "RootBigram",
     "Sentence",
+    "SpanCRF",
     "UserError",
     "Valence",
     "VineCRF",
@@ -44,7 +46,7 @@ __all__ = [
 # Imported on first use, so that `--help` and the file formats do not wait for torch.
 _HOMES = {
     **dict.fromkeys(["VineCRF", "Valence", "RootBigram"], "distributions"),
-    **dict.fromkeys(["GrammarCRF", "Grammar", "Cell", "WordMask"], "distributions"),
+    **dict.fromkeys(["SpanCRF", "GrammarCRF", "Grammar", "Cell", "WordMask"], "distributions"),
     **dict.fromkeys(["Sentence", "Word", "Phrase", "read_brackets", "read_conllu"], "treebank"),
     "load": "runs.models",
 }

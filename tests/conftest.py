@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 SAMPLE = ROOT / "examples" / "sample"
-SMALL_TAGGER = ["--set", "hidden=16", "--set", "layers=1", "--set", "epochs=8"]
+SMALL_TAGGER = [f"--set={key}" for key in ("hidden=16", "layers=1", "buckets=512", "epochs=8")]
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from functools import cache
 import torch
 from hypothesis import strategies as st
 
-from tensorvine.distributions.span.crf import SpanCRF
+from tensorvine import SpanCRF
 
 
 @cache

@@ -16,6 +16,19 @@ from tensorvine.distributions.base import Layer, query
 Parts = Float[Tensor, "... batch words words"]  # with a last label axis if the scores have one
 
 
+def marked_score(scores: Tensor, value: Tensor) -> Float[Tensor, "... batch"]:
+    """The sum of the scores times their marks, in the widest float."""
+    draws, axes = value.shape[: -scores.dim()], scores.dim() - 1
+    check_shape("value", value, (*draws, *scores.shape), (*draws, 1, *scores.shape[1:]))
+    # An unused part adds nothing, even if it is forbidden or NaN.
+    usable = scores.where((value != 0) | scores.isfinite(), 0)
+    return (usable * value).flatten(-axes).sum(-1, dtype=widest_float(scores.device))
+
+
+def relative_to(own: Tensor, totals: Float[Tensor, " batch"]) -> Float[Tensor, "... batch"]:
+    return (own - totals).masked_fill((own == -math.inf) | (totals == -math.inf), -math.inf)
+
+
 class StructCRF(Layer):
     """Trees are 0/1 tensors laid out like `log_potentials`."""
 
@@ -71,15 +84,9 @@ class StructCRF(Layer):
 
     def log_prob(self, value: Parts) -> Float[Tensor, "... batch"]:
         """The score of the marked parts less the log partition. They need not form a tree."""
-        scores, axes = self.log_potentials, len(self.event_shape)
-        draws = value.shape[: -axes - 1]
-        check_shape("value", value, (*draws, *scores.shape), (*draws, 1, *self.event_shape))
-        # An unused part adds nothing, even if it is forbidden or NaN.
-        usable = scores.where((value != 0) | scores.isfinite(), 0)
-        own = (usable * value).flatten(-axes).sum(-1, dtype=widest_float(scores.device))
-        totals = self._own()._log_partition(own.dtype)
-        result = (own - totals).masked_fill((own == -math.inf) | (totals == -math.inf), -math.inf)
-        return result.to(torch.promote_types(scores.dtype, torch.float32))
+        own = marked_score(self.log_potentials, value)
+        result = relative_to(own, self._own()._log_partition(own.dtype))
+        return result.to(torch.promote_types(self.log_potentials.dtype, torch.float32))
 
     def kmax(self, k: int) -> Float[Tensor, "k batch"]:
         return self._own().topk(k).scores

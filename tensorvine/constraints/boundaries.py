@@ -19,9 +19,15 @@ class BoundaryTagger(Tagger):
     """Whether each word begins a phrase of several words, ends one, and is a phrase by itself."""
 
     def __init__(
-        self, *, order: int = 0, hidden: int = 64, layers: int = 2, fast: bool = True
+        self,
+        *,
+        order: int = 0,
+        hidden: int = 64,
+        layers: int = 2,
+        buckets: int = 1 << 16,
+        fast: bool = True,
     ) -> None:
-        super().__init__(3, order=order, hidden=hidden, layers=layers, fast=fast)
+        super().__init__(3, order=order, hidden=hidden, layers=layers, buckets=buckets, fast=fast)
 
     def forward(self, sentences: Words) -> Ratios:
         """Scores for the policies, from lists of words. They have no gradient."""

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from tensorvine.constraints import chains
-from tensorvine.encoders.hashed import HashedEmbedding, word_features
+from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
 Words = Sequence[Sequence[str]]
@@ -17,12 +17,14 @@ _EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25
 class Tagger(nn.Module):
     """Each question has a Markov chain of its own, over one encoder."""
 
-    def __init__(self, questions: int, *, order: int, hidden: int, layers: int, fast: bool) -> None:
+    def __init__(
+        self, questions: int, *, order: int, hidden: int, layers: int, buckets: int, fast: bool
+    ) -> None:
         super().__init__()
         if order not in (0, 1, 2):
             raise ValueError(f"expected order to be 0, 1 or 2, got {order!r}")
         self.questions, self.order = questions, order
-        self.embedding = HashedEmbedding(_EMBEDDING)
+        self.embedding = HashedEmbedding(buckets, _EMBEDDING)
         self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT, fast=fast)
         self.head = nn.Sequential(
             nn.Linear(2 * hidden, _HEAD), nn.ReLU(), nn.Linear(_HEAD, questions * 2 ** (order + 1))
@@ -31,9 +33,9 @@ class Tagger(nn.Module):
     def _encode(self, sentences: Words) -> tuple[Vectors, Int[Tensor, " batch"]]:
         if not sentences or any(isinstance(words, str) or not words for words in sentences):
             raise ValueError("expected a list of sentences, each a list of one or more words")
-        device = self.embedding.weight.device
-        lengths = torch.tensor([len(words) for words in sentences], device=device)
-        return self.context(self.embedding(word_features(sentences).to(device)), lengths), lengths
+        vectors = self.embedding(sentences)
+        lengths = torch.tensor([len(words) for words in sentences], device=vectors.device)
+        return self.context(vectors, lengths), lengths
 
     def _factors(self, vectors: Vectors) -> chains.Factors:
         """A sentence's chains are neighbours."""

@@ -3,6 +3,7 @@
 from tensorvine.charts.grammar.masks import Cell, WordMask
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.distributions.grammar.crf import GrammarCRF
+from tensorvine.distributions.span.crf import SpanCRF
 from tensorvine.distributions.vine.crf import LabelledParses, Marginals, Parses, VineCRF
 from tensorvine.distributions.vine.inputs import RootBigram, Valence
 
@@ -14,6 +15,7 @@ __all__ = [
     "Marginals",
     "Parses",
     "RootBigram",
+    "SpanCRF",
     "Valence",
     "VineCRF",
     "WordMask",

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from tensorvine.encoders.spelling import normalised, shape
 
-BUCKETS = 1 << 15
 # How often training hides the word, its prefix, its three suffixes and its shape.
 _DROPOUT = (0.15, 0.1, 0.05, 0.1, 0.1, 0.0)
 FEATURES = len(_DROPOUT)
@@ -28,26 +27,28 @@ def _hashes(word: str) -> bytes:
     return _PACK(*[crc32(f.encode(errors="replace"), kind) for kind, f in enumerate(features, 1)])
 
 
-def word_features(sentences: Sequence[Sequence[str]]) -> Int[Tensor, "batch words features"]:
+def word_features(
+    sentences: Sequence[Sequence[str]], buckets: int
+) -> Int[Tensor, "batch words features"]:
     """On the CPU, with 0 on padding."""
     lengths = np.array([len(words) for words in sentences])
     hashes = np.frombuffer(b"".join(map(_hashes, chain.from_iterable(sentences))), np.uint32)
     features = np.zeros((len(lengths), lengths.max(), FEATURES), np.int32)
     inside = np.arange(lengths.max()) < lengths[:, None]
-    features[inside] = hashes.reshape(-1, FEATURES) % (BUCKETS - 1) + 1
+    features[inside] = hashes.reshape(-1, FEATURES) % (buckets - 1) + 1
     return torch.from_numpy(features)
 
 
 class HashedEmbedding(nn.Module):
-    def __init__(self, size: int) -> None:
+    def __init__(self, buckets: int, size: int) -> None:
         super().__init__()
-        self.weight = nn.Parameter(0.1 * torch.randn(BUCKETS, size))
+        # Near zero, so that a feature that training never saw is like one that it dropped.
+        weight = 0.02 * torch.randn(buckets, size)
+        self.table = nn.EmbeddingBag(buckets, size, mode="sum", _weight=weight)
 
-    def forward(
-        self, features: Int[Tensor, "batch words features"]
-    ) -> Float[Tensor, "batch words size"]:
+    def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
+        features = word_features(sentences, self.table.num_embeddings).to(self.table.weight.device)
         if self.training:
             chance = torch.rand(features.shape, device=features.device)
             features = features * (chance >= chance.new_tensor(_DROPOUT))
-        vectors = nn.functional.embedding_bag(features.flatten(0, 1), self.weight, mode="sum")
-        return vectors.unflatten(0, features.shape[:2])
+        return self.table(features.flatten(0, 1)).unflatten(0, features.shape[:2])

@@ -29,7 +29,9 @@ def read_settings(path: StrPath) -> Settings:
                 names.update({a: kept for a, b in [*names.items(), (other, merged)] if b == merged})
             case [key, *_] if not (key in _IGNORED or key.startswith("#")):
                 raise UserError(f"not an EVALB setting: {line.strip()[:40]!r}", path, number)
-    return Settings(labelled, frozenset(deleted), *equal.values(), gold_tags_decide=False)
+    return Settings(
+        labelled, frozenset(deleted), equal["EQ_LABEL"], equal["EQ_WORD"], gold_tags_decide=False
+    )
 
 
 def line_pairs(gold: StrPath, predicted: StrPath) -> Iterator[tuple[Sentence | None, ...]]:

@@ -98,12 +98,12 @@ def score_files(outputs: Sequence[StrPath], gold: StrPath, reader: Reader) -> di
         if None in blocks:
             extra, shorter = next(filter(None, blocks)), paths[blocks.index(None)]
             raise UserError(f"{shorter} ends before this sentence", extra.source, extra.line)
-        sentences = None
+        sentences: list[Sentence] = []
         with reader.skipping():
             sentences = [_tree(block, trees) for block in blocks]
         # Other words are no fault of one sentence: the files are out of step.
-        for own, counts, found in zip(scores, strata, (sentences or [])[1:], strict=False):
-            counts.append(own.add(sentences[0], found))  # type: ignore[index]
+        for own, counts, found in zip(scores, strata, sentences[1:], strict=False):
+            counts.append(own.add(sentences[0], found))
     result = _percentages(scores[0], gold)
     if len(outputs) > 1:
         result[f"other_{kind.headline}"] = scores[1].percentages()[kind.headline]

@@ -8,9 +8,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tensorvine import SpanCRF
 from tensorvine.charts.span import ops
 from tensorvine.charts.span.cpu import planning
-from tensorvine.distributions.span.crf import SpanCRF
 from tests.span_enumeration import make_case
 
 # Around the widths of a vector and of a set of bits, in groups of 16, 4 and 1.

@@ -7,7 +7,7 @@ import torch
 import torch_struct
 from torch.testing import assert_close
 
-from tensorvine.compat.tree import TreeCRF
+from tensorvine.compat import TreeCRF
 
 LENGTHS = torch.tensor([7, 1, 5])
 LOOSE = {"rtol": 1e-4, "atol": 1e-5}

@@ -10,7 +10,7 @@ from torch.distributions import kl_divergence
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
-from tensorvine.distributions.span.crf import SpanCRF
+from tensorvine import SpanCRF
 from tensorvine.semirings import Log
 from tests.distributions.test_vine_guarantees import LargestTensor, backends
 from tests.span_enumeration import make_case

@@ -10,8 +10,8 @@ from hypothesis import given
 from torch.distributions import kl_divergence
 from torch.testing import assert_close
 
+from tensorvine import SpanCRF
 from tensorvine.charts.span import ops, recurrence, tensor
-from tensorvine.distributions.span.crf import SpanCRF
 from tests.span_enumeration import cases, contain, make_case, random_trees, some_spans
 
 backends = pytest.mark.parametrize("backend", ["tensor", "cpu"])

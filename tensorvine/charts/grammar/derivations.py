@@ -67,7 +67,7 @@ def score(scores: Scores, frame: Frame, nodes: Nodes) -> Float[Tensor, "*draws b
     sentence = torch.arange(len(frame.lengths), device=nodes.device)[:, None]
     sums = []
     for part, uses in zip(scores[:4], found, strict=True):
-        part = part.flatten(1)  # type: ignore[union-attr]
+        part = part.flatten(1)
         if part.shape[1]:
             chosen = part[sentence, uses.clamp_min(0)].where((uses >= 0) & allowed[..., None], 0)
             sums.append(chosen.sum(-1, dtype=widest_float(nodes.device)))

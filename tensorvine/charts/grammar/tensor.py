@@ -24,7 +24,7 @@ def total(
     if other is not None:
         other, other_fault = _standard(other, frame)
         pairs = zip(scores[:4], other[:4], strict=True)
-        scores, fault = Scores(*map(torch.stack, pairs)), fault + other_fault  # type: ignore[arg-type]
+        scores, fault = Scores(*map(torch.stack, pairs)), fault + other_fault
     return semiring.lower(_recurrence(scores, frame, semiring).total()) + fault
 
 

@@ -20,7 +20,7 @@ def _policy_names(value: str) -> str:
 
 
 class PcfgConfig(Config):
-    fixed_by_training = ("model", "tagger_order", "hidden", "layers", "epochs", "seed")
+    fixed_by_training = ("model", "tagger_order", "hidden", "layers", "buckets", "epochs", "seed")
 
     binarisation: Literal["left", "right"] = Field("left", description="left or right")
     markov: Annotated[Annotated[int, Field(ge=0)] | None, OrNone] = Field(
@@ -54,6 +54,7 @@ class PcfgConfig(Config):
     tagger_order: int = Field(0, ge=0, le=2, description="0, 1 or 2")
     hidden: int = Field(64, ge=1, le=4096, description="a whole number from 1 to 4096")
     layers: int = Field(2, ge=1, le=16, description="a whole number from 1 to 16")
+    buckets: int = Field(1 << 16, ge=2, le=1 << 24, description="a whole number from 2 to 2**24")
     precision: Literal["auto", "float32"] = Field("auto", description="auto or float32")
     epochs: int = Field(20, ge=0, description="a whole number from 0")
     seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
@@ -61,5 +62,6 @@ class PcfgConfig(Config):
     def policies(self, tuned: Mapping[str, float]) -> Policies:
         """Those that `constraints` names, each at the value given or else the tuned one."""
         names = [name for name in POLICIES if name in self.constraints.split("+")]
-        values: dict[str, Any] = {name: getattr(self, name) for name in names}
-        return Policies(**{name: tuned[name] if v == "auto" else v for name, v in values.items()})
+        given = {name: getattr(self, name) for name in names}
+        values: dict[str, Any] = {n: tuned[n] if v == "auto" else v for n, v in given.items()}
+        return Policies(**values)

@@ -59,10 +59,8 @@ class Search:
             self.counts["retried"] += len(pending) * (attempt == 1)
             batch, mask = [sentences[index] for index in pending], None
             if ratios is not None:
-                width = max(map(len, batch))
-                own = Ratios(
-                    *(part[pending, :width] for part in ratios[:3]), ratios.lengths[pending]
-                )
+                begin, end, unary = (part[pending, : max(map(len, batch))] for part in ratios[:3])
+                own = Ratios(begin, end, unary, ratios.lengths[pending])
                 mask, policies = policies.mask(own, self.config.binarisation), policies.looser()
             trees = self._restored(batch, self._decoded(batch, mask))
             parsed.update((index, tree) for index, tree in zip(pending, trees, strict=True) if tree)

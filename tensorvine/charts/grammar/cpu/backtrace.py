@@ -7,10 +7,8 @@ choice with every weight.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from tensorvine.charts.grammar.cpu.cell import InHand, join, put_away, work_out
-from tensorvine.charts.grammar.cpu.tables import LANES, Tables
+from tensorvine.charts.grammar.cpu.tables import LANES, Tables, signed
 from tensorvine.charts.grammar.cpu.task import (
     NARROWEST,
     RIGHT,
@@ -81,7 +79,7 @@ def _choose_child(tables: Tables, chart: Chart, symbol: int, level: int, choice:
     children = level_at(tables, chart.at.scored, level - 1)
     for rule in range(len(tables.unary_parent)):
         if tables.unary_parent[rule] == symbol:
-            child = np.int64(tables.unary_child[rule])
+            child = signed(tables.unary_child[rule])
             choice = _weigh_product(chart, choice, child, chart.at.unary + rule, children + child)
     return choice
 
@@ -90,7 +88,7 @@ def _choose_child(tables: Tables, chart: Chart, symbol: int, level: int, choice:
 def _choose_pair(tables: Tables, chart: Chart, symbol: int, choice: Choice) -> Choice:
     for index in range(tables.parent_rules_from[symbol], tables.parent_rules_from[symbol + 1]):
         rule = tables.parent_rules[index]
-        pair = np.int64(tables.rule_pair[rule])
+        pair = signed(tables.rule_pair[rule])
         if live_lanes(chart.one, chart.at.pairs + pair):
             choice = _weigh_product(
                 chart, choice, pair, chart.at.binary + rule, chart.at.pairs + pair
@@ -138,7 +136,7 @@ def backtrace(
             outer_symbol = symbol - tables.first_incomplete + tables.complete
             written = _write(nodes, written, first, last, outer_symbol)
         else:
-            cell = work_out(batch, tables, chart, sentence, start, stop)
+            cell = work_out(batch, tables, chart, sentence, start, stop, False)
             if symbol == _ANY_ROOT:
                 choice = _choose_root(tables, chart, _anew(choice))
                 symbol = choice.option
@@ -151,11 +149,11 @@ def backtrace(
         if start < stop:
             choice = _choose_pair(tables, chart, symbol, _anew(choice))
             tile = choice.option // LANES
-            lane = LANES * np.int64(tables.tile_block[tile]) + choice.option % LANES
+            lane = LANES * signed(tables.tile_block[tile]) + choice.option % LANES
             choice = _choose_split(chart, start, stop, tile, lane, _anew(choice))
             # The child that comes first in the caller's sentence goes on top.
             left, right = depth + (not sentence.mirrored), depth + sentence.mirrored
-            _write(stack, left, start, choice.option - 1, np.int64(tables.tile_symbol[tile]))
-            _write(stack, right, choice.option, stop, np.int64(tables.symbol_of_lane[lane]))
+            _write(stack, left, start, choice.option - 1, signed(tables.tile_symbol[tile]))
+            _write(stack, right, choice.option, stop, signed(tables.symbol_of_lane[lane]))
             depth += 2
         put_away(tables, chart, cell)

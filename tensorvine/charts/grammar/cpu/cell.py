@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.grammar.cpu.lists import append_range, list_flagged, list_live
+from tensorvine.charts.grammar.cpu.lists import append_range, chunk_bit, list_flagged, list_live
 from tensorvine.charts.grammar.cpu.tables import DENSE, KINDS, LANES, TO_COMPLETE, Tables
 from tensorvine.charts.grammar.cpu.task import (
     NARROWEST,
@@ -61,22 +61,35 @@ def join(tables: Tables, chart: Chart, start: int, stop: int, outward: bool) -> 
 
 
 @inlined
-def apply_rules(tables: Tables, chart: Chart, tiles: int, is_open: bool, outward: bool) -> None:
-    """A = sum over rules of rule(A -> B C) * pair(B, C)."""
+def rule_kinds(to_incomplete: bool, to_complete: bool) -> tuple[int, int]:
+    """A range of the kinds in `rules_from`."""
+    return 0 if to_incomplete else TO_COMPLETE, KINDS if to_complete else TO_COMPLETE
+
+
+@inlined
+def apply_rules(
+    tables: Tables, chart: Chart, tiles: int, kinds: tuple[int, int], outward: bool
+) -> int:
+    """A = sum over rules of rule(A -> B C) * pair(B, C). Gives the `chunk_bit`s of the parents."""
     one, at = chart.one, chart.at
-    queued = 0
+    queued = chunks = 0
     for index in range(tiles):
-        kinds = KINDS * chart.touched_tiles[index]
-        first = tables.rules_from[kinds]
-        end = tables.rules_from[kinds + (DENSE if is_open else TO_COMPLETE)]
+        own = KINDS * chart.touched_tiles[index]
+        first, end = (
+            tables.rules_from[own + kinds[0]],
+            tables.rules_from[own + min(kinds[1], DENSE)],
+        )
         append_range(chart.parents, queued, tables.rule_parent, first, end)
         queued = append_range(chart.queue, queued, tables.counting, first, end)
-        for rule in range(end, tables.rules_from[kinds + KINDS] if is_open else end, LANES):
+        for rule in range(end, tables.rules_from[own + kinds[1]], LANES):
             parents, pair = at.bottom + tables.rule_parent[rule], at.pairs + tables.rule_pair[rule]
             product(chart.many, parents, at.binary + rule, one, pair, outward)
     for index in range(queued):
-        rule, parent = chart.queue[index], at.bottom + chart.parents[index]
-        product(one, parent, at.binary + rule, one, at.pairs + tables.rule_pair[rule], outward)
+        rule, parent = chart.queue[index], chart.parents[index]
+        pair = at.pairs + tables.rule_pair[rule]
+        product(one, at.bottom + parent, at.binary + rule, one, pair, outward)
+        chunks |= chunk_bit(parent - tables.first_incomplete)
+    return chunks
 
 
 @inlined
@@ -127,9 +140,15 @@ def _stack_unaries(
 
 @inlined
 def work_out(
-    batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, start: int, stop: int
+    batch: Batch,
+    tables: Tables,
+    chart: Chart,
+    sentence: Sentence,
+    start: int,
+    stop: int,
+    growing: bool,
 ) -> InHand:
-    """For a cell that is not closed."""
+    """For a cell that is not closed. Incomplete symbols are left out unless `growing`."""
     is_open = cell_state(batch, sentence, start, stop) == OPEN
     midpoints = tiles = symbols = 0
     if start == stop:
@@ -139,9 +158,9 @@ def work_out(
         most = tables.levels if is_open else 1
     else:
         midpoints, tiles = join(tables, chart, start, stop, False)
-        apply_rules(tables, chart, tiles, is_open, False)
-        first, end = tables.first_incomplete, len(tables.tiles_from) - 1 if tiles else 0
-        symbols = list_live(chart.many, chart.at.bottom, first, end, chart.touched_symbols)
+        chunks = apply_rules(tables, chart, tiles, rule_kinds(growing, is_open), False)
+        first, end = tables.first_incomplete, len(tables.tiles_from) - 1 if tiles * growing else 0
+        symbols = list_live(chart.many, chart.at.bottom, first, end, chunks, chart.touched_symbols)
         most = tables.levels if is_open and tiles else 0
     levels = _stack_unaries(batch, tables, chart, sentence, start, stop, most)
     return InHand(midpoints, tiles, symbols, levels)

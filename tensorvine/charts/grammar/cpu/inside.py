@@ -10,7 +10,7 @@ import numpy as np
 
 from tensorvine.charts.grammar.cpu.cell import InHand, put_away, sum_roots, work_out
 from tensorvine.charts.grammar.cpu.lists import CHUNK, append_range
-from tensorvine.charts.grammar.cpu.tables import LANES, NONE, Table, Tables
+from tensorvine.charts.grammar.cpu.tables import LANES, NONE, Table, Tables, signed
 from tensorvine.charts.grammar.cpu.task import (
     BOTH,
     CLOSED,
@@ -85,7 +85,7 @@ def _keep_right_children(tables: Tables, chart: Chart, start: int, stop: int, fr
         while lanes:
             symbol = block + lowest_lane(lanes)
             lanes &= lanes - 1
-            lane = np.int64(tables.lane_of_symbol[symbol])
+            lane = signed(tables.lane_of_symbol[symbol])
             if lane != NONE:
                 copy_normalised(chart.one, free + lane, chart.at.final + symbol)
                 chart.next_lanes[start, int(start < stop), lane // LANES] |= 1 << lane % LANES
@@ -117,8 +117,8 @@ def _sort_left_children(tables: Tables, chart: Chart, cell: InHand, stop: int) -
         for bit in range(min(CHUNK, queued - CHUNK * chunk)):
             tile = chart.queue[CHUNK * chunk + bit]
             lanes, block = tables.tile_lanes[tile], tables.tile_block[tile]
-            word |= np.int64((lanes & in_word[block]) != 0) << bit
-            phrase |= np.int64((lanes & in_phrases[block]) != 0) << bit
+            word |= signed((lanes & in_word[block]) != 0) << bit
+            phrase |= signed((lanes & in_phrases[block]) != 0) << bit
         marks = chart.sorting[chunk]
         marks[0], marks[1], marks[2] = phrase & ~word, phrase & word, word & ~phrase
     return chunks
@@ -167,7 +167,7 @@ def inside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, work:
             own[RIGHT : END + 1] = free
             own[START], own[WIDER] = start, -1
             if cell_state(batch, sentence, start, stop) != CLOSED:
-                cell = work_out(batch, tables, chart, sentence, start, stop)
+                cell = work_out(batch, tables, chart, sentence, start, stop, stop < length - 1)
                 visited, midpoints = visited + 1, midpoints + cell.midpoints
                 if start and cell.levels:
                     free = own[RIGHT] = (free + LANES - 1) // LANES * LANES

@@ -13,7 +13,7 @@ from numba.core import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from tensorvine.charts.grammar.cpu.tables import LANES, Table
+from tensorvine.charts.grammar.cpu.tables import LANES, Table, signed
 from tensorvine.charts.grammar.cpu.weights import live_lanes
 from tensorvine.charts.native.compiling import inlined
 from tensorvine.charts.native.sums import Cells
@@ -56,14 +56,21 @@ def list_flagged(flags: NDArray[np.uint8], size: int, items: Table) -> int:
 
 
 @inlined
-def list_live(many: Cells, region: int, start: int, end: int, items: Table) -> int:
-    """The weights that are not zero, up to the end of a whole chunk. Gives the list's length."""
+def chunk_bit(index: int) -> int:
+    """A cheap note of the chunk that an item is in. Far-apart chunks share a bit."""
+    return 1 << (index // CHUNK & 63)
+
+
+@inlined
+def list_live(many: Cells, region: int, start: int, end: int, chunks: int, items: Table) -> int:
+    """The weights that are not zero, in the noted chunks from `start`. Gives the list's length."""
     count = 0
     for first in range(start, end, CHUNK):
-        bits = 0
-        for offset in range(0, CHUNK, LANES):
-            bits |= live_lanes(many, region + first + offset) << offset
-        count = _append_bits(items, count, first, bits)
+        if chunks & chunk_bit(first - start):
+            bits = 0
+            for offset in range(0, CHUNK, LANES):
+                bits |= live_lanes(many, region + first + offset) << offset
+            count = _append_bits(items, count, first, bits)
     return count
 
 
@@ -71,7 +78,7 @@ def list_live(many: Cells, region: int, start: int, end: int, items: Table) -> i
 def append_range(items: Table, count: int, table: Table, start: int, end: int) -> int:
     """Append `table[start:end]`, and give the new length. Both need a vector of slack."""
     target, source = view(items, count, LANES), view(table, start, LANES)
-    size = np.int64(end) - np.int64(start)
+    size = signed(end) - signed(start)
     target[0] = source[0]
     for done in range(LANES, size, LANES):
         target[done] = source[done]

@@ -5,6 +5,7 @@ from tensorvine.charts.grammar.cpu.cell import (
     apply_unaries,
     join,
     put_away,
+    rule_kinds,
     sum_roots,
     work_out,
 )
@@ -79,7 +80,8 @@ def outside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, foun
             is_top = stop - start == sentence.length - 1
             if not (_collect(tables, chart, chart.words[start, ROW] + stop - start) or is_top):
                 continue
-            cell = work_out(batch, tables, chart, sentence, start, stop)
+            growing = stop < sentence.length - 1
+            cell = work_out(batch, tables, chart, sentence, start, stop, growing)
             if is_top:
                 sum_roots(tables, chart, True)
             for level in range(cell.levels - 1, -1, -1):
@@ -90,7 +92,7 @@ def outside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, foun
             if start == stop:
                 _store(chart, at.bottom, found.words[row, position(sentence, start)])
             else:
-                apply_rules(tables, chart, cell.tiles, cell.levels > 0, True)
+                apply_rules(tables, chart, cell.tiles, rule_kinds(growing, cell.levels > 0), True)
                 join(tables, chart, start, stop, True)
             put_away(tables, chart, cell)
     _take_rules(chart, at.binary, found.binary[row], tables.rule_row)

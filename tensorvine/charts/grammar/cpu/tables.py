@@ -21,6 +21,8 @@ TO_COMPLETE, DENSE, KINDS = 1, 2, 3  # kinds of rule, after those with an incomp
 
 # Unsigned, which spares numba its check for a negative index.
 Table = NDArray[np.uint32]
+# For an entry that is subtracted, or stored beside plain integers.
+signed: Any = np.int64
 
 
 class Tables(NamedTuple):
