@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-# Where `make paper` finds en_ewt, de_gsd and zh_gsd.
+# Where `make paper` finds en_ewt, de_gsd, zh_gsd and craft.
 TREEBANKS ?= ../shared/treebanks
 
 .PHONY: setup demo test check format bench paper
@@ -20,6 +20,8 @@ demo: $(READY)
 	$(BIN)/python train.py configs/vine.toml --train examples/sample/train.conllu --out runs/demo --overwrite
 	$(BIN)/tensorvine parse examples/sample/dev.conllu --model runs/demo
 	$(BIN)/python evaluate.py examples/sample/dev.conllu --model runs/demo
+	$(BIN)/python train.py configs/pcfg.toml --train examples/sample/train.ptb --out runs/demo-pcfg --overwrite
+	echo "The fox slept in the barn ." | $(BIN)/tensorvine parse --model runs/demo-pcfg
 
 test: $(READY)
 	$(BIN)/python -m pytest
@@ -36,6 +38,9 @@ format: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.vine_layer
+	$(BIN)/python -m benchmarks.span_layer
+	$(BIN)/python -m benchmarks.grammar_layer
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.eisner_smith $(TREEBANKS)
+	$(BIN)/python -m benchmarks.roark $(TREEBANKS)/craft

@@ -2,14 +2,13 @@
 
 import argparse
 import gc
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
 
-from benchmarks.timing import machine, side_by_side, table
+from benchmarks.timing import machine, side_by_side, table, write_results
 from tensorvine.parsers.protocol import State
 from tensorvine.parsers.vine.counting import VineCounter
 from tensorvine.runs.batching import by_length
@@ -158,11 +157,7 @@ def main() -> None:
             curve_table(curves[language]),
         ]
     plot(curves, arguments.docs / "eisner-smith.png")
-    results = "\n\n".join(sections)
-    print(results)
-    page = arguments.docs / "eisner-smith.md"
-    between = re.compile(r"(?<=<!-- results -->\n).*(?=<!-- end of results -->)", re.DOTALL)
-    page.write_text(between.sub(lambda _: f"{results}\n", page.read_text()))
+    write_results(arguments.docs / "eisner-smith.md", sections)
 
 
 if __name__ == "__main__":

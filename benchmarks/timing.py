@@ -3,6 +3,8 @@
 import platform
 import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -57,3 +59,27 @@ def machine() -> str:
         f"{named[1] if named else platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads, torch {torch.__version__}"
     )
+
+
+_PRINT_PEAK = r"""
+import re
+print(int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) * 1024)
+"""
+
+
+def in_new_process(program: str) -> float:
+    """The number that it prints."""
+    return float(subprocess.check_output([sys.executable, "-c", program]))
+
+
+def peak_memory(program: str) -> float:
+    """In bytes, of a whole new process. Linux only."""
+    return in_new_process(program + _PRINT_PEAK)
+
+
+def write_results(page: Path, sections: list[str]) -> None:
+    """Print them, and put them between the page's markers."""
+    results = "\n\n".join(sections)
+    print(results)
+    between = re.compile(r"(?<=<!-- results -->\n).*(?=<!-- end of results -->)", re.DOTALL)
+    page.write_text(between.sub(lambda _: f"{results}\n", page.read_text()))

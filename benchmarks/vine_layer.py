@@ -2,8 +2,6 @@
 
 import argparse
 import statistics
-import subprocess
-import sys
 from collections.abc import Callable
 
 import supar.structs
@@ -13,7 +11,7 @@ from torch import Tensor
 
 import tensorvine as tv
 from benchmarks.peak import multiply_adds_per_second
-from benchmarks.timing import backward, machine, side_by_side, table
+from benchmarks.timing import backward, in_new_process, machine, peak_memory, side_by_side, table
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
 LONG = (100_000, 1_000_000)
@@ -104,11 +102,10 @@ def against_peers(single_root: bool) -> None:
 
 
 PEAK_MEMORY = """
-import re, torch, tensorvine as tv
+import torch, tensorvine as tv
 arcs = torch.randn(1, {words}, 33, requires_grad=True)
 root = torch.randn(1, {words}, requires_grad=True)
 tv.VineCRF(arcs, root, single_root=False).log_partition.sum().backward()
-print(int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024)
 """
 
 FIRST_CALL = """
@@ -121,15 +118,11 @@ print(time.perf_counter() - start)
 """
 
 
-def in_new_process(program: str) -> float:
-    return float(subprocess.check_output([sys.executable, "-c", program]))
-
-
 def long_sequences(single_root: bool) -> None:
     times = side_by_side({n: banded(1, n, 16, single_root) for n in LONG}, rounds=11, seconds=1)
     rows = []
     for words, seconds in times.items():
-        memory = in_new_process(PEAK_MEMORY.format(words=words)) / 1e9
+        memory = peak_memory(PEAK_MEMORY.format(words=words)) / 1e9
         ratio = seconds / times[LONG[0]]
         rows.append([f"{words:,}", f"{seconds:.2f}", f"{ratio:.1f}x", f"{memory:.2f}"])
     print(table(["words, k = 16", "seconds", "ratio", "process peak, GB"], rows), end="\n\n")

@@ -4,7 +4,7 @@ import tomllib
 import pytest
 
 import tensorvine as tv
-from benchmarks import eisner_smith
+from benchmarks import eisner_smith, roark
 from tests.conftest import ROOT, SAMPLE
 
 
@@ -21,16 +21,22 @@ def test_public_names_exist_and_are_documented(name):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/layers.md", "docs/parsers.md", "docs/torch-struct.md"]
+    "page",
+    [
+        page.relative_to(ROOT)
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if "```python" in page.read_text()
+    ],
+    ids=str,
 )
-def test_examples_in_the_docs_run(page, model, monkeypatch):
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert examples
+def test_examples_in_the_docs_run(page, model, pcfg_model, monkeypatch):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     monkeypatch.chdir(ROOT)
-    exec("\n".join(examples).replace('"runs/demo"', repr(str(model))), {})
+    code = code.replace('"runs/demo-pcfg"', repr(str(pcfg_model)))
+    exec(code.replace('"runs/demo"', repr(str(model))), {})
 
 
-def test_the_papers_experiments_run(monkeypatch, tmp_path):
+def test_eisner_and_smiths_experiments_run(monkeypatch, tmp_path):
     monkeypatch.setattr(eisner_smith, "side_by_side", lambda runs: dict.fromkeys(runs, 1.0))
     # The experiments read XPOS, which the sample leaves empty.
     text = re.sub(r"\t([A-Z]+)\t_", r"\t\1\t\1", (SAMPLE / "train.conllu").read_text())
@@ -47,3 +53,18 @@ def test_the_papers_experiments_run(monkeypatch, tmp_path):
     assert "stale" not in written
     assert written.count("| C | dhc |") == written.count("\n| 20 |") == 3
     assert (tmp_path / "eisner-smith.png").stat().st_size
+
+
+def test_roarks_experiments_run(monkeypatch, tmp_path, pcfg_model):
+    monkeypatch.setattr(roark, "side_by_side", lambda runs, **_: dict.fromkeys(runs, 1.0))
+    monkeypatch.setattr(roark, "peak_memory", lambda program: 1e9)
+    monkeypatch.setattr(roark, "FITTED_LENGTHS", range(10))
+    for order in range(3):
+        (tmp_path / f"pcfg-order-{order}").symlink_to(pcfg_model)
+    page = tmp_path / "roark.md"
+    page.write_text("<!-- results -->\n<!-- end of results -->\n")
+    folders = ["--runs", str(tmp_path), "--docs", str(tmp_path)]
+    monkeypatch.setattr("sys.argv", ["paper", str(SAMPLE), *folders])
+    roark.main()
+    assert page.read_text().count("\n| quad(") == 2
+    assert (tmp_path / "roark.png").stat().st_size

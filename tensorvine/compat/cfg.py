@@ -11,11 +11,12 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.distributions import kl_divergence
 
-from tensorvine.charts.grammar import derivations
+from tensorvine.charts.grammar import derivations, tensor
 from tensorvine.compat.base import marked_score, relative_to
 from tensorvine.distributions import Grammar, GrammarCRF
 from tensorvine.distributions.arguments import Lengths, check_scores, check_shape
 from tensorvine.distributions.base import Layer, query
+from tensorvine.semirings import TorchStruct
 
 
 class RuleParts(NamedTuple):
@@ -156,6 +157,13 @@ class SentCFG(Layer):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> RuleParts:  # type: ignore[override]
         return self._parts(self._own().sample(sample_shape))
+
+    def gumbel_crf(self, temperature: float = 1.0) -> RuleParts:
+        """A sample with a straight-through gradient, by torch-struct's own semiring."""
+        own = self._own()
+        semiring = TorchStruct(import_module("torch_struct").GumbelCRFSemiring(temperature))
+        _, found = tensor.marginals(own._scores_with_nodes(), own._frame, semiring)
+        return self._laid_out(found.words, found.binary, found.root, own._by_span(found))
 
     def to_event(self, sequence: Tensor, extra: Any, lengths: Lengths = None) -> Any:
         """Torch-struct's `to_parts`: a chart of spans, as (terms, rules, roots)."""

@@ -22,7 +22,7 @@ class BoundaryTagger(Tagger):
         self,
         *,
         order: int = 0,
-        hidden: int = 64,
+        hidden: int = 128,
         layers: int = 2,
         buckets: int = 1 << 16,
         fast: bool = True,

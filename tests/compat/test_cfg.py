@@ -65,6 +65,25 @@ def test_log_prob_and_samples():
     assert_close([part.mean(0) for part in samples], list(theirs.marginals), atol=0.05, rtol=0)
 
 
+def test_a_gumbel_sample_is_a_tree_with_a_gradient():
+    given = potentials()
+    terms, rules, roots, spans = SentCFG(given, [6, 2, 4]).gumbel_crf()
+    sizes = [part.flatten(1).sum(1).tolist() for part in (terms, rules, roots, spans)]
+    assert sizes == [[6, 2, 4], [5, 1, 3], [1, 1, 1], [5, 1, 3]]
+    (gradient,) = torch.autograd.grad((spans * torch.randn_like(spans)).sum(), given[1])
+    assert gradient.isfinite().all()
+    assert gradient.any()
+
+
+def test_to_event_counts_a_charts_parts():
+    ours, _ = both(potentials(2, 2, 2), None)
+    chart = torch.zeros(3, 2, 2, 4)
+    chart[:, 0, 1, 1] = chart[:, 0, 0, 2] = chart[:, 1, 1, 3] = 1
+    terms, rules, roots = ours.log_potentials
+    score = terms[:, 0, 0] + terms[:, 1, 1] + rules[:, 1, 2, 3] + roots[:, 1]
+    assert_close(ours.log_prob(ours.to_event(chart, (2, 2))), score - ours.partition)
+
+
 def test_count_and_divergence():
     p, q = potentials(2, 3, 4), potentials(2, 3, 4)
     ours, theirs = both(p, None)

@@ -32,12 +32,17 @@ def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
     return total(scores, frame, Log())
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
-    """The log partition and each part's expected count, both differentiable."""
+def marginals(
+    scores: Scores, frame: Frame, semiring: Semiring | None = None
+) -> tuple[Float[Tensor, " batch"], Scores]:
+    """The log partition and each part's expected count, both differentiable.
+
+    In another semiring, its total and that total's gradient.
+    """
     connected = scores.need_gradient()
     with recording():
         parts = scores.map(lambda part: variable(part, connected=connected))
-        totals = log_partition(parts, _recordable(frame))
+        totals = total(parts, _recordable(frame), semiring or Log())
         found = torch.autograd.grad(totals.sum(), parts.present(), create_graph=connected)
     # No gradient, not even NaN, may enter through a part that no derivation uses.
     zero = torch.stack([part[..., :0].sum() for part in scores.present()]).sum()

@@ -86,11 +86,13 @@ class GrammarCRF(Layer):
         _, found = ops.marginals(self._inputs.scores(), self._frame, self._backend)
         return RuleMarginals(*found.present())
 
-    def _marginals_with_nodes(self) -> Scores:
+    def _scores_with_nodes(self) -> Scores:
         frame, scores = self._frame, self._inputs.scores()
         shape = (*scores.words.shape[:2], frame.slots, frame.levels, frame.grammar.complete)
-        scores = scores._replace(nodes=scores.words.new_zeros(shape))
-        return ops.marginals(scores, frame, self._backend)[1]
+        return scores._replace(nodes=scores.words.new_zeros(shape))
+
+    def _marginals_with_nodes(self) -> Scores:
+        return ops.marginals(self._scores_with_nodes(), self._frame, self._backend)[1]
 
     @property
     @query

@@ -52,7 +52,7 @@ class PcfgConfig(Config):
     )
 
     tagger_order: int = Field(0, ge=0, le=2, description="0, 1 or 2")
-    hidden: int = Field(64, ge=1, le=4096, description="a whole number from 1 to 4096")
+    hidden: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
     layers: int = Field(2, ge=1, le=16, description="a whole number from 1 to 16")
     buckets: int = Field(1 << 16, ge=2, le=1 << 24, description="a whole number from 2 to 2**24")
     precision: Literal["auto", "float32"] = Field("auto", description="auto or float32")
