@@ -52,7 +52,7 @@ def evaluate(
                 [predicted, against] if against else [predicted], gold, reader
             )
     if reader.skipped:
-        scores["skipped"] = reader.skipped
+        scores.setdefault("skipped", reader.skipped)
     table = "\n".join(f"{name:<18}{_shown(name, value):>12}" for name, value in scores.items())
     with writing(STANDARD_STREAM) as stream:
         stream.write(f"{json.dumps(scores) if as_json else table}\n".encode())

@@ -145,7 +145,7 @@ class SentCFG(Layer):
         """The score of the counted terms, rules and roots, less the log partition."""
         pairs = zip(self.log_potentials, value[:3], strict=True)
         score = torch.stack([marked_score(scores, counts) for scores, counts in pairs]).sum(0)
-        return relative_to(score, self._own()._totals).to(self._own()._inputs.dtype)
+        return relative_to(score, self._own()._totals()).to(self._own()._inputs.dtype)
 
     def kmax(self, k: int) -> Float[Tensor, "k batch"]:
         return self._own().topk(k).scores

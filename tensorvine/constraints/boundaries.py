@@ -1,6 +1,6 @@
 """The tagger of phrase boundaries, and the masks that it gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -34,15 +34,16 @@ class BoundaryTagger(Tagger):
         ratios, lengths = self._ratios(sentences)
         return Ratios(ratios[:, 0], ratios[:, 1], ratios[:, 2], lengths)
 
-    def loss(self, trees: Sequence[Sentence]) -> Float[Tensor, ""]:
+    def loss(self, trees: Iterable[Sentence]) -> Float[Tensor, ""]:
         """The negative log likelihood of the trees' boundaries, for each word."""
+        trees = _listed(trees)
         return self._loss(*self._encode([tree.forms for tree in trees]), gold_answers(trees))
 
-    def accuracy(self, trees: Sequence[Sentence]) -> dict[str, float]:
+    def accuracy(self, trees: Iterable[Sentence]) -> dict[str, float]:
         """In percent. `begin` and `end` leave out the first and last word, which are known."""
         right, asked = torch.zeros(2, 3)
-        by_length = sorted(trees, key=len)
-        for start in range(0, len(trees), 128):
+        by_length = sorted(_listed(trees), key=len)
+        for start in range(0, len(by_length), 128):
             batch = by_length[start : start + 128]
             *ratios, lengths = (part.cpu() for part in self([tree.forms for tree in batch]))
             word, last = torch.arange(len(batch[-1]))[:, None], lengths[:, None, None] - 1
@@ -50,6 +51,13 @@ class BoundaryTagger(Tagger):
             right += (((torch.stack(ratios, 2) <= 0) == gold_answers(batch)) & counted).sum((0, 1))
             asked += counted.sum((0, 1))
         return dict(zip(WordMask._fields, (100 * right / asked.clamp_min(1)).tolist(), strict=True))
+
+
+def _listed(trees: Iterable[Sentence]) -> list[Sentence]:
+    listed = list(trees)
+    if not all(isinstance(tree, Sentence) for tree in listed):
+        raise ValueError("expected sentences with phrase trees, as `read_brackets` gives them")
+    return listed
 
 
 def gold_answers(trees: Sequence[Sentence]) -> Bool[Tensor, "batch words 3"]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from functools import reduce
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -43,12 +44,17 @@ class Policies:
         for field in fields(self):
             value = getattr(self, field.name)
             least, most = ranges.get(field.name, (-math.inf, math.inf))
-            if value is not None and not least <= value <= most:
-                raise ValueError(f"expected {field.name} from {least} to {most}, got {value}")
+            kind = isinstance(value, Real) and (field.name != "linear" or value % 1 == 0)
+            if value is not None and not (kind and least <= value <= most):
+                whole = "a whole number" if field.name == "linear" else "a number"
+                raise ValueError(
+                    f"expected {field.name} to be {whole} from {least} to {most}, got {value!r}"
+                )
 
     def mask(self, ratios: Ratios, binarisation: str) -> WordMask:
         """The first word may always begin a phrase, and the last end one."""
         check_binarisation(binarisation)
+        ratios = Ratios(*ratios)
         edges, lengths = _with_sure_edges(ratios)
         # Where each word may begin a phrase, and where it may end one.
         kept = [edges < math.inf]
@@ -86,7 +92,9 @@ def _with_sure_edges(
     """Begin and end ratios: -inf where a word must be open, and inf where it cannot be."""
     for name, part in zip(ratios._fields[:3], ratios, strict=False):
         check_scores(name, part)
-        check_shape(name, part, (*ratios.begin.shape[:1], ratios.begin.shape[-1]))
+        if part.dim() != 2:
+            raise ValueError(f"expected {name} of shape [batch, words], got {list(part.shape)}")
+        check_shape(name, part, ratios.begin.shape)
     batch, words = ratios.begin.shape
     lengths = checked_lengths(ratios.lengths, batch, words, ratios.begin.device)
     word, last = torch.arange(words, device=lengths.device), lengths[:, None] - 1

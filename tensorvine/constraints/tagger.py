@@ -7,11 +7,16 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from tensorvine.constraints import chains
+from tensorvine.distributions.arguments import is_size
 from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
 Words = Sequence[Sequence[str]]
 _EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25
+
+
+def _is_words(words: object) -> bool:
+    return isinstance(words, list | tuple) and bool(words) and isinstance(words[0], str)
 
 
 class Tagger(nn.Module):
@@ -23,6 +28,15 @@ class Tagger(nn.Module):
         super().__init__()
         if order not in (0, 1, 2):
             raise ValueError(f"expected order to be 0, 1 or 2, got {order!r}")
+        for name, size, least in (
+            ("hidden", hidden, 1),
+            ("layers", layers, 1),
+            ("buckets", buckets, 2),
+        ):
+            if not is_size(size, least):
+                raise ValueError(
+                    f"expected {name} to be an integer of at least {least}, got {size!r}"
+                )
         self.questions, self.order = questions, order
         self.embedding = HashedEmbedding(buckets, _EMBEDDING)
         self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT, fast=fast)
@@ -31,7 +45,7 @@ class Tagger(nn.Module):
         )
 
     def _encode(self, sentences: Words) -> tuple[Vectors, Int[Tensor, " batch"]]:
-        if not sentences or any(isinstance(words, str) or not words for words in sentences):
+        if not (isinstance(sentences, Sequence) and sentences and all(map(_is_words, sentences))):
             raise ValueError("expected a list of sentences, each a list of one or more words")
         vectors = self.embedding(sentences)
         lengths = torch.tensor([len(words) for words in sentences], device=vectors.device)

@@ -11,7 +11,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from tensorvine.encoders.spelling import normalised, shape
+from tensorvine.encoders.spelling import shape
+from tensorvine.treebank.sentences import normalised
 
 # How often training hides the word, its prefix, its three suffixes and its shape.
 _DROPOUT = (0.15, 0.1, 0.05, 0.1, 0.1, 0.0)

@@ -41,7 +41,7 @@ class BiLSTM(nn.Module):
 
         steps = vectors.transpose(0, 1)
         precision: AbstractContextManager[object] = nullcontext()
-        if self.fast and steps.is_cpu and _has_bfloat16():
+        if self.fast and steps.is_cpu and steps.dtype == torch.float32 and _has_bfloat16():
             steps, precision = steps.bfloat16(), torch.autocast("cpu", torch.bfloat16)
         steps = self._dropped(steps.contiguous())
         with precision:

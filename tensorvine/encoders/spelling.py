@@ -2,15 +2,7 @@
 
 import re
 
-from tensorvine.treebank.sentences import unescaped
-
-_BRACKETS = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 _REPEATS = re.compile(r"(.)\1+", re.DOTALL)
-
-
-def normalised(word: str) -> str:
-    """Brackets as themselves, however the treebank or the tokeniser spells them."""
-    return _BRACKETS.get(word) or unescaped(word) if "B-" in word else word
 
 
 def shape(word: str) -> str:

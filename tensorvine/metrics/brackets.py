@@ -8,7 +8,7 @@ from typing import NamedTuple
 from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
 from tensorvine.treebank import Phrase, Sentence, Word
 from tensorvine.treebank.phrases import TRACE, over_kept_words, plain_label
-from tensorvine.treebank.sentences import escaped
+from tensorvine.treebank.sentences import escaped, normalised
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class BracketScores:
         return self.settings.equal_labels.get(label, label)
 
     def _forms(self, words: list[Word]) -> list[str]:
-        forms = [escaped(word.form) for word in words]
+        forms = [escaped(normalised(word.form)) for word in words]
         return [self.settings.equal_words.get(form, form) for form in forms]
 
     def _kept_words(self, gold: Sentence, predicted: Sentence) -> tuple[list[bool], list[bool]]:

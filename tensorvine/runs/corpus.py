@@ -108,10 +108,11 @@ class Reader:
         skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
         for path in paths:
             found, blocks = self.open(path, accepted, given, bar)
-            for block in blocks:
+            for number, block in enumerate(blocks):
                 valid = None
                 with self.skipping():
-                    sentence = READINGS[found].parse(block)
+                    guessed = not (given or number) and Format.TOKENS in accepted
+                    sentence = _parsed(block, found, guessed=guessed)
                     check(sentence)
                     valid = sentence
                 if valid is not None:
@@ -119,6 +120,15 @@ class Reader:
                     yield valid
         if self.skipped > skipped_before and not any_valid:
             raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
+
+
+def _parsed(block: Block, found: Format, *, guessed: bool) -> Sentence:
+    try:
+        return READINGS[found].parse(block)
+    except UserError as error:
+        if guessed and found != Format.TOKENS:
+            raise UserError(f"{error} (read as {found}; --from names another format)") from None
+        raise
 
 
 def check_inputs(paths: Sequence[StrPath]) -> None:

@@ -50,7 +50,7 @@ class Model:
         given: Iterable[object] = [sentences] if _is_one(sentences) else sentences  # type: ignore[assignment]
         if isinstance(sentences, str) and Format.TOKENS in self.parser.reads:
             given = map(
-                tokens.parse_block, tokens.split(re.split("[\r\n]+", sentences), "<string>")
+                tokens.parse_block, tokens.split(re.split("\r\n?|\n", sentences), "<string>")
             )
         yield from self.parse_checked(map(self._checked, given))
 

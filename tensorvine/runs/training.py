@@ -87,6 +87,8 @@ def train(
         # Read now, so that a fault in the dev file does not cost the training.
         if dev_file is not None:
             dev = list(reader.sentences([dev_file], "reading", learner.check, [kind.trees]))
+            if not dev:
+                raise UserError("no sentences to score", dev_file)
         for figures in descend(objective, dev or [], reader.bar([], "descending")):
             log.record("descent", figures)
         if dev:

@@ -25,6 +25,20 @@ def read_brackets(path: StrPath, *, traces: bool = False) -> Iterator[Sentence]:
     return map(parse_tree if traces else parse_block, split(read_lines(path), source_name(path)))
 
 
+def looks_like_trees(text: str) -> bool:
+    """Whether tags and labels outnumber loose words. "(see above)" is no tree, but "(UH Hi)" is."""
+    leaves = labels = loose = 0
+    nested = upper_case = False
+    for token in _TOKEN.finditer(text):
+        tag, _, label = token.groups()
+        leaves += bool(tag)
+        labels += bool(label)
+        loose += token[0][0] not in "()"
+        nested |= label is not None
+        upper_case |= bool(tag) and tag == tag.upper()
+    return leaves + labels > loose and (nested or upper_case)
+
+
 def split(lines: Iterable[str], source: str) -> Iterator[Block]:
     """One block for each tree. One that is damaged does not take the next ones with it."""
     block, depth = Block([], source, 1), 0

@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
 
 READINGS = {
-    Format.CONLLU: Reading(paragraphs, conllu.parse_block, "CoNLL-U or CoNLL-X, with tags"),
+    Format.CONLLU: Reading(paragraphs, conllu.parse_block, "CoNLL-U or CoNLL-X"),
     Format.BRACKETS: Reading(brackets.split, brackets.parse_block, "bracketed trees"),
     Format.TOKENS: Reading(tokens.split, tokens.parse_block, "tokens, one sentence a line"),
 }
@@ -37,38 +37,30 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
 }
 
 # Loose on purpose: a damaged row should get the reader's error, which says what is wrong with it.
-_CONLLU_ROW = re.compile(r"[\d.-]+\t|(?:[^\t]*\t){7}|\d+ .* _(?: |$)")
-_CONLLU_COMMENT = re.compile(r"#\s*(?:[\w.]+\s*=|newdoc|newpar)")
-# Opening brackets down to a first (TAG word), or an opening that no tokeniser would write.
-_BRACKETS = re.compile(
-    r"(?:\s*+\(\s*+[^\s()]*+)*\s*+\([^\s()]+\s+[^\s()]+\s*(?:\)|$)|\s*\([^\s()]+\s*\([^\s()]"
-    r"|\s*\(\s*\([^\s()]+\s*\(",
-    re.ASCII,
-)
-_ROWS_TO_JUDGE_BY = 20
+_LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
+_WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}$")
+_CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
+_ROWS_TO_JUDGE_BY = 40
 
 
 def peek(lines: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
-    """The start of a file's first paragraph, and all the file's lines again."""
+    """A file's first lines, from the first that is not blank, and all the file's lines again."""
     seen: list[str] = []
-    opening: list[str] = []
     rows = 0
     for line in lines:
         seen.append(line)
-        if line.strip():
-            opening.append(line)
-            rows += not line.startswith("#")
-        if rows == _ROWS_TO_JUDGE_BY or (rows and not line.strip()):
+        rows += bool(line.strip()) and not line.startswith("#")
+        if rows == _ROWS_TO_JUDGE_BY:
             break
-    first = seen.index(opening[0]) + 1 if opening else 1
-    return Block(opening, source, first), chain(seen, lines)
+    blank = next((at for at, line in enumerate(seen) if line.strip()), len(seen))
+    return Block(seen[blank:], source, blank + 1), chain(seen, lines)
 
 
 def detect(opening: Block) -> Format:
-    """Tokens cannot be told from text."""
-    rows = [line for line in opening.lines if not line.startswith("#")]
-    if _BRACKETS.match(" ".join(rows)):
-        return Format.BRACKETS
-    if any(map(_CONLLU_ROW.match, rows)) or any(map(_CONLLU_COMMENT.match, opening.lines[:1])):
+    """By what most of it looks like, so that no one line misleads. Tokens look like text."""
+    rows = [line for line in opening.lines if line.strip() and not line.startswith("#")]
+    if any(map(_WHOLE_ROW.match, rows)) or any(map(_CONLLU_COMMENT.match, opening.lines[:1])):
         return Format.CONLLU
-    return Format.TEXT
+    if 2 * sum(bool(_LIKE_A_ROW.match(row)) for row in rows) > len(rows):
+        return Format.CONLLU
+    return Format.BRACKETS if brackets.looks_like_trees(" ".join(rows)) else Format.TEXT

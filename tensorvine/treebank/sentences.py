@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tensorvine.errors import UserError
 
 TOP_LABELS = ("", "TOP", "ROOT")
+_OTHER_BRACKETS = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 _UNSAFE_IN_BRACKETS = re.compile(r"[\s()\\]")
 
 
@@ -138,3 +139,8 @@ def escaped(text: str) -> str:
 
 def unescaped(form: str) -> str:
     return form.replace("-LRB-", "(").replace("-RRB-", ")") if "RB-" in form else form
+
+
+def normalised(form: str) -> str:
+    """Brackets as themselves, however the treebank or the tokeniser spells them."""
+    return _OTHER_BRACKETS.get(form) or unescaped(form) if "B-" in form else form

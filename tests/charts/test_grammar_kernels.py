@@ -122,3 +122,15 @@ def test_scores_masked_with_a_large_negative_number(stand_in):
     exact = case.layer("cpu")
     assert exact.log_partition.isfinite().all()
     assert_close((masked.log_partition, *masked.marginals), (exact.log_partition, *exact.marginals))
+
+
+def test_a_very_long_unary_chain():
+    symbols, depth = 16, 700
+    grammar = tv.Grammar(
+        symbols, [], torch.cartesian_prod(*[torch.arange(symbols)] * 2), unary_depth=depth
+    )
+    unary, zeros = torch.full((symbols**2,), -math.log(symbols)).double(), torch.zeros(symbols)
+    layer = tv.GrammarCRF(grammar, zeros[None, None, :1], binary=zeros[:0], unary=unary, root=zeros)
+    # Chains of each length weigh 1 in all.
+    assert layer.log_partition.item() == pytest.approx(math.log(depth + 1))
+    assert layer.marginals.unary.sum().item() == pytest.approx(depth / 2)

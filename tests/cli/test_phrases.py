@@ -184,3 +184,23 @@ def test_loading_leaves_the_seed_alone(pcfg_model):
     before = torch.get_rng_state()
     list(tv.load(pcfg_model).parse("Grapes ripen ."))
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_a_guessed_format_is_named_in_the_error(run, pcfg_model, tmp_path):
+    (tmp_path / "in").write_text(f"Copyright\n{DEV.read_text()}")
+    error = run("parse", tmp_path / "in", "--model", pcfg_model).err
+    assert (
+        "in:1: expected a word as (TAG word), found 'Copyright' (read as brackets; --from" in error
+    )
+
+
+def test_failed_and_damaged_lines_under_evalb(run, tmp_path):
+    gold = SAMPLE / "train.ptb"
+    lines = gold.read_text().splitlines()
+    lines[:5] = "", "(())", "(TOP)", "null", lines[4][:-1]
+    (tmp_path / "out").write_text("\n".join(lines))
+    (tmp_path / "prm").write_text("LABELED 1 # yes\nDELETE_LABEL -NONE-\n")
+    arguments = ["evaluate", gold, "--predicted", tmp_path / "out", "--evalb", tmp_path / "prm"]
+    assert "out:5: unbalanced brackets, or none; --evalb needs one whole" in run(*arguments).err
+    scores = json.loads(run(*arguments, "--skip-invalid", "--json").out)
+    assert (scores["f1"], scores["skipped"], scores["errors"]) == (100, 5, 0)

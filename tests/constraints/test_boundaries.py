@@ -47,7 +47,13 @@ def test_brackets_look_the_same_however_they_are_spelled():
     )
 
 
-@pytest.mark.parametrize("sentences", [[], [[]], ["a sentence"]])
+@pytest.mark.parametrize("sentences", [[], [[]], ["a sentence"], TREES, [[1, 2]]])
 def test_what_is_not_a_batch_of_word_lists(sentences):
     with pytest.raises(ValueError, match="each a list of one or more words"):
         BoundaryTagger()(sentences)
+
+
+def test_float64_weights_and_a_stream_of_trees():
+    tagger = BoundaryTagger(hidden=4, buckets=8).double().eval()
+    assert tagger.loss(iter(TREES)) == tagger.loss(TREES)
+    assert tagger.accuracy(iter(TREES)) == tagger.accuracy(TREES)

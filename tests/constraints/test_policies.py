@@ -134,7 +134,7 @@ def test_masks_are_made_on_the_scores_device():
 
 
 def test_wrong_settings_and_scores():
-    with pytest.raises(ValueError, match="hp from 0 to 1, got 2"):
+    with pytest.raises(ValueError, match="hp to be a number from 0 to 1, got 2"):
         Policies(hp=2)
     ratios = random_ratios([4])
     with pytest.raises(ValueError, match=r"end of shape \[1, 4\]"):

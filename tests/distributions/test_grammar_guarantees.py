@@ -277,3 +277,33 @@ def test_wrong_questions_and_grammars(ask, message):
 
 def test_unary_rules_without_a_cycle_stack_freely():
     assert tv.Grammar(4, [], [[3, 2], [2, 1], [1, 0], [3, 0]]).unary_depth == 3
+
+
+def test_a_grammar_cannot_change():
+    with pytest.raises(AttributeError, match="unary_depth cannot change"):
+        GRAMMAR.unary_depth = 0
+
+
+@backends
+def test_each_log_prob_has_its_own_graph(backend):
+    scores = make_scores()
+    layer = make(scores, backend)
+    gradients = [
+        torch.autograd.grad(layer.log_prob(layer.mode).sum(), scores["words"]) for _ in "ab"
+    ]
+    assert_close(*gradients)
+
+
+@backends
+def test_nan_in_the_second_distribution_shows_in_the_divergence(backend):
+    scores = make_scores()
+    broken = {**scores, "words": scores["words"] * math.nan, "unary": scores["unary"] - math.inf}
+    assert kl_divergence(make(scores, backend), make(broken, backend)).isnan().all()
+
+
+def test_vmap():
+    scores = make_scores()
+    found = torch.func.vmap(lambda w: make({**scores, "words": w}).log_partition)(
+        scores["words"][None]
+    )
+    assert_close(found[0], make(scores).log_partition)

@@ -11,6 +11,7 @@ from tensorvine.metrics import BracketScores
 from tensorvine.metrics.shares import Stratum
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.runs import evalb
+from tensorvine.runs.corpus import Reader
 from tests.sentences import phrase_trees, tree
 
 
@@ -23,7 +24,9 @@ def test_every_row_of_evalbs_own_sample(sample):
     report = (sample / "sample.rsl").read_text()
     rows = [row.split() for row in report.split("=" * 76)[1].strip().splitlines()]
     scores = BracketScores(evalb.read_settings(sample / "sample.prm"))
-    pairs = evalb.line_pairs(sample / "sample.gld", sample / "sample.tst")
+    pairs = evalb.line_pairs(
+        sample / "sample.gld", sample / "sample.tst", Reader(skip_invalid=False)
+    )
     for row, (gold, predicted) in zip(rows, pairs, strict=True):
         if row[2] == "2":
             assert predicted is None
@@ -109,3 +112,7 @@ def test_shuffling_agrees_with_every_permutation(seed):
     exact = sum(gap(swapped) >= gap(pairs) for swapped in swaps) / len(swaps)
     assert shuffling_test(first, second) == pytest.approx(exact, abs=0.015)
     assert shuffling_test(first, first) == 1
+
+
+def test_a_bracket_is_the_same_word_in_either_spelling():
+    assert BracketScores().add(tree("(S (X [) (X a))"), tree("(S (X -LSB-) (X a))")) == (1, 1, 1)

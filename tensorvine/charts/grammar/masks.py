@@ -35,6 +35,8 @@ class WordMask(NamedTuple):
     def cells(self, binarisation: str) -> Int[Tensor, "batch first last"]:
         """The `Cell` of each span."""
         check_binarisation(binarisation)
+        if any(p.dtype != torch.bool or p.dim() != 2 or p.shape != self.begin.shape for p in self):
+            raise ValueError("expected a WordMask of three bool tensors of shape [batch, words]")
         batch, words = (torch.arange(size, device=self.begin.device) for size in self.begin.shape)
         states = self._states(batch[:, None, None], words[:, None], words, binarisation)
         return states.triu().to(torch.int8)

@@ -129,7 +129,7 @@ class Recurrence:
         sentence, first = (
             x.flatten() for x in torch.meshgrid(self.sentences, starts, indexing="ij")
         )
-        if not first.is_meta:
+        if not (first.is_meta or torch._C._are_functorch_transforms_active()):
             is_open = self.frame.states(sentence, first, first + width - 1) != Cell.CLOSED
             sentence, first = sentence[is_open], first[is_open]
         return Spans(sentence, first, first + width - 1)

@@ -47,6 +47,12 @@ class Grammar:
         self.unary_depth = _size("unary_depth", unary_depth, 0) if len(self._unary) else 0
         self._indexes: dict[Any, Any] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The kernels trust that the indexes agree with these.
+        if name in vars(self):
+            raise AttributeError(f"a Grammar's {name} cannot change; make a new Grammar")
+        super().__setattr__(name, value)
+
     @property
     def binary(self) -> Int[Tensor, "rules 3"]:
         return torch.tensor(self._binary, device="cpu")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -70,15 +71,14 @@ class GrammarCRF(Layer):
             f"words={self._frame.words}, max_width={self._frame.k}, backend={self._backend!r})"
         )
 
-    @property
-    @query
     def _totals(self) -> Float[Tensor, " batch"]:
         return ops.log_partition(self._inputs.scores(), self._frame, self._backend)
 
     @property
+    @query
     def log_partition(self) -> Float[Tensor, " batch"]:
         """The log of the summed weight of all derivations; -inf for a sentence that has none."""
-        return self._totals.to(self._inputs.dtype)
+        return self._totals().to(self._inputs.dtype)
 
     @property
     @query
@@ -136,7 +136,7 @@ class GrammarCRF(Layer):
 
         A lower threshold gives more nodes: better recall, and worse precision.
         """
-        if not isinstance(threshold, int | float) or not 0 <= threshold <= 1:
+        if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
             raise ValueError(f"expected threshold to be a number from 0 to 1, got {threshold!r}")
         with torch.no_grad():
             gains = self._marginals_with_nodes().present()[-1].nan_to_num(0) - threshold
@@ -158,7 +158,7 @@ class GrammarCRF(Layer):
 
     def log_prob(self, nodes: Nodes) -> Float[Tensor, "*draws batch"]:
         """-inf for nodes that are no allowed derivation."""
-        nodes, totals = self._inputs.checked_nodes(nodes), self._totals
+        nodes, totals = self._inputs.checked_nodes(nodes), self._totals()
         own = derivations.score(self._inputs.scores(), self._frame, nodes)
         result = (own - totals).masked_fill((own == -math.inf) & ~totals.isnan(), -math.inf)
         return result.to(self._inputs.dtype)
@@ -186,6 +186,8 @@ class GrammarCRF(Layer):
         """
         second = None
         if other is not None:
+            if not isinstance(other, GrammarCRF):
+                raise ValueError(f"expected other to be a GrammarCRF, got {type(other).__name__}")
             information.check_comparable(self._inputs, other._inputs)
             second = other._inputs.scores()
         totals = tensor.total(self._inputs.scores(), self._frame, as_semiring(semiring), second)

@@ -36,7 +36,7 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
         # A derivation that q forbids may be too unlikely to show in the marginals, so search.
         pairs = zip(support(p_scores).present(), q_scores.present(), strict=True)
         offences = Scores(*(allowed + (part == -math.inf) for allowed, part in pairs))
-        escapes = ops.best(offences, p.frame, backend)[0] > 0
+        escapes = (ops.best(offences, p.frame, backend)[0] > 0) & ~q_totals.isnan()
     return result.masked_fill(escapes, math.inf).masked_fill(p_totals == -math.inf, 0)
 
 

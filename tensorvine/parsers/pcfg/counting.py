@@ -6,10 +6,10 @@ from itertools import islice
 
 import torch
 
-from tensorvine.encoders.spelling import normalised
 from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import families, plain_label
+from tensorvine.treebank.sentences import normalised
 
 # A node's number is its tag's, or the number of tags plus its label's. This stands for the top.
 TOP = -1

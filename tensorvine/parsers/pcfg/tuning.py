@@ -20,7 +20,8 @@ _GRIDS = {
     "linear": (8, 12, 16, 24, 32),
 }
 # A tighter setting is taken if it is within this much F1 of the best.
-_TOLERANCE = 0.1
+_TOLERANCE = 0.05
+_RETRIES_ALLOWED = 5
 _MOST_TREES, _LONGEST, _BATCH = 3000, 100, 256
 
 
@@ -35,11 +36,13 @@ def tune(search: Search, tagger: BoundaryTagger, dev: list[Sentence]) -> dict[st
     ratios = [tagger([tree.forms for tree in batch]) for batch in batches]
 
     def f1(settings: dict[str, Any]) -> float:
-        scores = BracketScores()
+        """Less a point for each percent of sentences retried, past an allowance."""
+        scores, before = BracketScores(), search.counts["retried"]
         for batch, own in zip(batches, ratios, strict=True):
             for pair in zip(batch, search.parse(batch, own, Policies(**settings)), strict=True):
                 scores.add(*pair)
-        return scores.percentages()["f1"]
+        retried = 100 * (search.counts["retried"] - before) / len(trees)
+        return scores.percentages()["f1"] - max(0, retried - _RETRIES_ALLOWED)
 
     tuned: dict[str, float] = {}
     for name, grid in _GRIDS.items():

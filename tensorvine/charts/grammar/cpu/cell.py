@@ -26,9 +26,19 @@ from tensorvine.charts.grammar.cpu.task import (
     place,
     position,
 )
-from tensorvine.charts.grammar.cpu.weights import clear, live_lanes, product, set_score, term
+from tensorvine.charts.grammar.cpu.weights import (
+    clear,
+    live_lanes,
+    normalise,
+    product,
+    set_score,
+    term,
+)
 from tensorvine.charts.native.compiling import inlined
 from tensorvine.charts.native.vectors import lane_bits, lowest_lane
+
+# Each level can multiply a mantissa by the number of symbols. This many cannot overflow it.
+_LEVELS_IN_RANGE = 16
 
 
 class InHand(NamedTuple):
@@ -125,6 +135,8 @@ def _stack_unaries(
                     product(one, nodes + symbol, unscored, one, at.spare, False)
         rising = 0
         for block in range(0, tables.first_incomplete, LANES):
+            if level % _LEVELS_IN_RANGE == _LEVELS_IN_RANGE - 1:
+                normalise(many, nodes + block)
             if many.summing or has_scores:
                 lanes = live_lanes(many, nodes + block)
             else:

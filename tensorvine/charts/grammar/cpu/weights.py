@@ -32,8 +32,15 @@ def set_score(cells: Cells, at: int, score: float) -> None:
 
 
 @inlined
+def normalise(cells: Cells, at: int) -> None:
+    if cells.summing:
+        cells.exponent[at] += binary_exponent(cells.mantissa[at])
+        cells.mantissa[at] = binary_mantissa(cells.mantissa[at])
+
+
+@inlined
 def copy_normalised(cells: Cells, at: int, source: int) -> None:
-    """Copy a weight that is not zero."""
+    """Copy a weight, with its mantissa brought back to between 1 and 2."""
     exponent = cells.exponent[source]
     if cells.summing:
         exponent += binary_exponent(cells.mantissa[source])
