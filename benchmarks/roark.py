@@ -134,6 +134,11 @@ def taggers_table(folders: list[Path], train: Trees, dev: Trees) -> str:
     for order, folder in enumerate(folders):
         accuracy = load(folder).masker.tagger.accuracy(dev).values()
         rows.append([f"accuracy, Markov order {order}", *(f"{value:.2f}" for value in accuracy)])
+    # The paper leaves out a sentence's first and last word, for which B and E are known.
+    asked = sum(max(0, len(tree) - 2) for tree in dev) / sum(map(len, dev))
+    begin, end, unary = load(folders[0]).masker.tagger.accuracy(dev).values()
+    every_word = [100 - (100 - begin) * asked, 100 - (100 - end) * asked, unary]
+    rows.append(["order 0, counting the known words too", *(f"{x:.2f}" for x in every_word)])
     return table(["", "B", "E", "U"], rows)
 
 

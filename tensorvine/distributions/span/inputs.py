@@ -31,7 +31,8 @@ def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Fr
     if mask is not None:
         if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
             got = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-            raise ValueError(f"expected mask to be a tensor of bool, got {got}")
+            hint = "; its spans(side) gives one" if hasattr(mask, "spans") else ""
+            raise ValueError(f"expected mask to be a tensor of bool, got {got}{hint}")
         check_shape("mask", mask, shape[:3])
         mask = mask.to(scores.device, copy=True, memory_format=torch.contiguous_format)
     frame = Frame(lengths, shape[1], shape[3] if len(shape) == 4 else 1, mask)
