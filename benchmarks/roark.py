@@ -221,7 +221,9 @@ def plot(times: dict[str, dict[int, float]], path: Path) -> str:
 def trained(treebank: Path, runs: Path, order: int) -> Path:
     """The default config's model with this Markov order. One that is there already is kept."""
     folder = runs / f"pcfg-order-{order}"
-    files = ["--train", treebank / "train.ptb", "--dev", treebank / "dev.ptb", "--out", folder]
+    files = ["--train", treebank / "train.ptb", "--out", folder]
+    if order == 0:  # the others are only scored as taggers, and need no tuning
+        files += ["--dev", treebank / "dev.ptb"]
     options = ["--device", "cpu", "--set", f"tagger_order={order}"]
     if not (folder / "config.json").exists():
         subprocess.run(

@@ -15,7 +15,7 @@ from tensorvine.encoders.spelling import shape
 from tensorvine.treebank.sentences import normalised
 
 # How often training hides the word, its prefix, its three suffixes and its shape.
-_DROPOUT = (0.25, 0.15, 0.03, 0.08, 0.15, 0.0)
+_DROPOUT = (0.15, 0.1, 0.05, 0.1, 0.1, 0.0)
 FEATURES = len(_DROPOUT)
 _PACK = struct.Struct(f"={FEATURES}I").pack
 
@@ -50,7 +50,6 @@ class HashedEmbedding(nn.Module):
     def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
         features = word_features(sentences, self.table.num_embeddings).to(self.table.weight.device)
         if self.training:
-            # One draw for a word, or its other features would give away the hidden one.
-            chance = torch.rand(*features.shape[:2], 1, device=features.device)
+            chance = torch.rand(features.shape, device=features.device)
             features = features * (chance >= chance.new_tensor(_DROPOUT))
         return self.table(features.flatten(0, 1)).unflatten(0, features.shape[:2])

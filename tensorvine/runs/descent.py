@@ -47,7 +47,7 @@ def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
         table.sparse = True
     rows = [table.weight for table in tables]
     rest = [part for part in objective.parameters() if not any(part is row for row in rows)]
-    dense = torch.optim.AdamW(rest, betas=_BETAS, weight_decay=0.02, fused=True)
+    dense = torch.optim.AdamW(rest, betas=_BETAS, weight_decay=0.1, fused=True)
     return [dense, torch.optim.SparseAdam(rows, betas=_BETAS)] if rows else [dense]
 
 
