@@ -131,12 +131,12 @@ def taggers_table(folders: list[Path], train: Trees, dev: Trees) -> str:
     )
     shares = [*(100 * inner.mean(0)[:2]), 100 * every.mean(0)[2]]
     rows = [["% of training words in the class", *(f"{share:.1f}" for share in shares)]]
-    for order, folder in enumerate(folders):
-        accuracy = load(folder).masker.tagger.accuracy(dev).values()
+    accuracies = [load(folder).masker.tagger.accuracy(dev).values() for folder in folders]
+    for order, accuracy in enumerate(accuracies):
         rows.append([f"accuracy, Markov order {order}", *(f"{value:.2f}" for value in accuracy)])
     # The paper leaves out a sentence's first and last word, for which B and E are known.
     asked = sum(max(0, len(tree) - 2) for tree in dev) / sum(map(len, dev))
-    begin, end, unary = load(folders[0]).masker.tagger.accuracy(dev).values()
+    begin, end, unary = accuracies[0]
     every_word = [100 - (100 - begin) * asked, 100 - (100 - end) * asked, unary]
     rows.append(["order 0, counting the known words too", *(f"{x:.2f}" for x in every_word)])
     return table(["", "B", "E", "U"], rows)

@@ -41,6 +41,13 @@ def _transforming() -> bool:
     )
 
 
+def readable(tensor: Tensor) -> bool:
+    """Whether its values may decide shapes and branches."""
+    return not (
+        tensor.is_meta or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    )
+
+
 class InsideOutside(torch.autograd.Function):
     """`apply(kernel, reference, dtype, *parts)` gives the log partition, then the marginals.
 

@@ -29,27 +29,23 @@ def relative_to(own: Tensor, totals: Float[Tensor, " batch"]) -> Float[Tensor, "
     return (own - totals).masked_fill((own == -math.inf) | (totals == -math.inf), -math.inf)
 
 
-class StructCRF(Layer):
-    """Trees are 0/1 tensors laid out like `log_potentials`."""
+class StructLayer(Layer):
+    """The queries that do not depend on how scores and trees are laid out."""
 
-    def __init__(
-        self, log_potentials: Parts, lengths: Lengths = None, args: dict[str, Any] | None = None
-    ) -> None:
-        check_scores("log_potentials", log_potentials)
-        self.log_potentials, self.lengths, self.args = log_potentials, lengths, args or {}
-        self._layer(log_potentials)  # reports wrong arguments now
-        shape = log_potentials.shape
-        super().__init__(batch_shape=shape[:1], event_shape=shape[1:], validate_args=False)
-
-    def _layer(self, scores: Parts) -> Any:
+    def _own(self) -> Any:
         """Our layer over these scores. It is made for each query, in that query's grad mode."""
         raise NotImplementedError
 
-    def _own(self) -> Any:
-        return self._layer(self.log_potentials)
+    @property
+    def _dtype(self) -> torch.dtype:
+        """Of the results."""
+        raise NotImplementedError
 
     @property
-    def argmax(self) -> Parts:
+    def argmax(self) -> Any:
+        raise NotImplementedError
+
+    def kl(self, other: Self) -> Float[Tensor, " batch"]:
         raise NotImplementedError
 
     @property
@@ -63,7 +59,7 @@ class StructCRF(Layer):
         return self._own().max
 
     @property
-    def mode(self) -> Parts:
+    def mode(self) -> Any:
         return self.argmax
 
     @property
@@ -74,22 +70,45 @@ class StructCRF(Layer):
     @property
     @query
     def count(self) -> Float[Tensor, " batch"]:
-        return self._own().count.to(torch.promote_types(self.log_potentials.dtype, torch.float32))
-
-    def kl(self, other: Self) -> Float[Tensor, " batch"]:
-        return kl_divergence(self._own(), self._layer(other.log_potentials))
+        return self._own().count.to(self._dtype)
 
     def cross_entropy(self, other: Self) -> Float[Tensor, " batch"]:
         return self.entropy + self.kl(other)
 
+    def kmax(self, k: int) -> Float[Tensor, "k batch"]:
+        return self._own().topk(k).scores
+
+
+class StructCRF(StructLayer):
+    """Trees are 0/1 tensors laid out like `log_potentials`."""
+
+    def __init__(
+        self, log_potentials: Parts, lengths: Lengths = None, args: dict[str, Any] | None = None
+    ) -> None:
+        check_scores("log_potentials", log_potentials)
+        self.log_potentials, self.lengths, self.args = log_potentials, lengths, args or {}
+        self._layer(log_potentials)  # reports wrong arguments now
+        shape = log_potentials.shape
+        super().__init__(batch_shape=shape[:1], event_shape=shape[1:], validate_args=False)
+
+    def _layer(self, scores: Parts) -> Any:
+        """Our layer over any scores in this layout."""
+        raise NotImplementedError
+
+    def _own(self) -> Any:
+        return self._layer(self.log_potentials)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return torch.promote_types(self.log_potentials.dtype, torch.float32)
+
+    def kl(self, other: Self) -> Float[Tensor, " batch"]:
+        return kl_divergence(self._own(), self._layer(other.log_potentials))
+
     def log_prob(self, value: Parts) -> Float[Tensor, "... batch"]:
         """The score of the marked parts less the log partition. They need not form a tree."""
         own = marked_score(self.log_potentials, value)
-        result = relative_to(own, self._own()._log_partition(own.dtype))
-        return result.to(torch.promote_types(self.log_potentials.dtype, torch.float32))
-
-    def kmax(self, k: int) -> Float[Tensor, "k batch"]:
-        return self._own().topk(k).scores
+        return relative_to(own, self._own()._log_partition(own.dtype)).to(self._dtype)
 
     def gumbel_crf(self, temperature: float = 1.0) -> Parts:
         """A sample with a straight-through gradient, by torch-struct's own semiring."""

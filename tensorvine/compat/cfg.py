@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from importlib import import_module
 from typing import Any, NamedTuple, Self
 
@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.distributions import kl_divergence
 
 from tensorvine.charts.grammar import derivations, tensor
-from tensorvine.compat.base import marked_score, relative_to
+from tensorvine.compat.base import StructLayer, marked_score, relative_to
 from tensorvine.distributions import Grammar, GrammarCRF
 from tensorvine.distributions.arguments import Lengths, check_scores, check_shape
-from tensorvine.distributions.base import Layer, query
+from tensorvine.distributions.base import query
 from tensorvine.semirings import TorchStruct
 
 
@@ -34,7 +34,7 @@ def _dense_grammar(nonterminals: int, terminals: int) -> Grammar:
     return Grammar(len(ours), torch.cartesian_prod(ours[:nonterminals], ours, ours))
 
 
-class SentCFG(Layer):
+class SentCFG(StructLayer):
     """A dense grammar for each sentence. `log_potentials` is (terms, rules, roots)."""
 
     def __init__(self, log_potentials: Sequence[Tensor], lengths: Lengths = None) -> None:
@@ -57,11 +57,15 @@ class SentCFG(Layer):
         super().__init__(terms.shape[:1], terms.shape[1:], validate_args=False)
 
     def _own(self) -> GrammarCRF:
-        """Made for each query, in that query's grad mode."""
         terms, rules, roots = self.log_potentials
         root = torch.nn.functional.pad(roots, (self._terminals, 0), value=-math.inf)
         grammar = _dense_grammar(self._nonterminals, self._terminals)
         return GrammarCRF(grammar, terms, self.lengths, binary=rules.flatten(1), root=root)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        dtypes = (part.dtype for part in self.log_potentials)
+        return reduce(torch.promote_types, dtypes, torch.float32)
 
     @property
     def struct(self) -> Any:
@@ -101,11 +105,6 @@ class SentCFG(Layer):
 
     @property
     @query
-    def partition(self) -> Float[Tensor, " batch"]:
-        return self._own().log_partition
-
-    @property
-    @query
     def marginals(self) -> RuleParts:
         own = self._own()
         found = own._marginals_with_nodes()
@@ -113,42 +112,17 @@ class SentCFG(Layer):
 
     @property
     @query
-    def max(self) -> Float[Tensor, " batch"]:
-        return self._own().max
-
-    @property
-    @query
     def argmax(self) -> RuleParts:
         return self._parts(self._own().mode)
 
-    @property
-    def mode(self) -> RuleParts:  # type: ignore[override]
-        return self.argmax
-
-    @property
-    @query
-    def entropy(self) -> Float[Tensor, " batch"]:  # type: ignore[override]
-        return self._own().entropy()
-
-    @property
-    @query
-    def count(self) -> Float[Tensor, " batch"]:
-        return self._own().count.to(self._own()._inputs.dtype)
-
     def kl(self, other: Self) -> Float[Tensor, " batch"]:
         return kl_divergence(self._own(), type(self)(other.log_potentials, self.lengths)._own())
-
-    def cross_entropy(self, other: Self) -> Float[Tensor, " batch"]:
-        return self.entropy + self.kl(other)
 
     def log_prob(self, value: Sequence[Tensor]) -> Float[Tensor, "... batch"]:  # type: ignore[override]
         """The score of the counted terms, rules and roots, less the log partition."""
         pairs = zip(self.log_potentials, value[:3], strict=True)
         score = torch.stack([marked_score(scores, counts) for scores, counts in pairs]).sum(0)
-        return relative_to(score, self._own()._totals()).to(self._own()._inputs.dtype)
-
-    def kmax(self, k: int) -> Float[Tensor, "k batch"]:
-        return self._own().topk(k).scores
+        return relative_to(score, self._own()._totals()).to(self._dtype)
 
     def topk(self, k: int) -> RuleParts:
         """As in torch-struct, only the spans are by rank; the other parts are summed over ranks."""

@@ -35,9 +35,6 @@ class DependencyCRF(StructCRF):
         root = scores.diagonal(dim1=1, dim2=2).movedim(-1, 1) if scores.dim() > 2 else scores
         return VineCRF.from_dense(scores, root, self.lengths, single_root=not self.multiroot)
 
-    def _vine(self) -> VineCRF:
-        return self._own()
-
     @property
     def struct(self) -> Any:
         """Torch-struct's own `DepTree`, for its `to_parts` and `from_parts`."""
@@ -56,22 +53,22 @@ class DependencyCRF(StructCRF):
     @property
     @query
     def marginals(self) -> Parts:
-        arcs, root = self._vine().marginals
+        arcs, root = self._own().marginals
         return arcs.diagonal_scatter(root.movedim(1, -1), dim1=1, dim2=2)
 
     @property
     @query
     def argmax(self) -> Parts:
-        vine = self._vine()
+        vine = self._own()
         return self._parts(vine.mode, vine.mode_labels if self._labelled else None)
 
     def topk(self, k: int) -> Parts:
         if self._labelled:
-            return self._parts(*self._vine().topk_with_labels(k)[1:])
-        return self._parts(self._vine().topk(k).heads, None)
+            return self._parts(*self._own().topk_with_labels(k)[1:])
+        return self._parts(self._own().topk(k).heads, None)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Parts:
-        vine = self._vine()
+        vine = self._own()
         heads = vine.sample(sample_shape)
         return self._parts(heads, vine.sample_labels(heads) if self._labelled else None)
 

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
+from tensorvine.charts.sizes import checked_size
 from tensorvine.constraints import chains
-from tensorvine.distributions.arguments import is_size
 from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
@@ -28,15 +28,9 @@ class Tagger(nn.Module):
         super().__init__()
         if order not in (0, 1, 2):
             raise ValueError(f"expected order to be 0, 1 or 2, got {order!r}")
-        for name, size, least in (
-            ("hidden", hidden, 1),
-            ("layers", layers, 1),
-            ("buckets", buckets, 2),
-        ):
-            if not is_size(size, least):
-                raise ValueError(
-                    f"expected {name} to be an integer of at least {least}, got {size!r}"
-                )
+        checked_size("hidden", hidden, 1)
+        checked_size("layers", layers, 1)
+        checked_size("buckets", buckets, 2)
         self.questions, self.order = questions, order
         self.embedding = HashedEmbedding(buckets, _EMBEDDING)
         self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT, fast=fast)

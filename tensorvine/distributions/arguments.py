@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from tensorvine.charts.sizes import checked_size, is_size
 from tensorvine.semirings import Semiring, TorchStruct
 
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None
@@ -66,10 +67,6 @@ def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.devi
     return lengths.clone()
 
 
-def is_size(value: Any, least: int) -> bool:
-    return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least
-
-
 def checked_draws(sample_shape: Any) -> int:
     if not isinstance(sample_shape, Sequence) or not all(is_size(n, 0) for n in sample_shape):
         raise ValueError(f"expected sample_shape to be sizes, such as (5,), got {sample_shape}")
@@ -77,8 +74,7 @@ def checked_draws(sample_shape: Any) -> int:
 
 
 def check_count(count: Any) -> None:
-    if not is_size(count, 1):
-        raise ValueError(f"expected count to be an integer of at least 1, got {count!r}")
+    checked_size("count", count, 1)
 
 
 def as_semiring(semiring: Any) -> Semiring:

@@ -99,7 +99,7 @@ def test_gumbel_sample_is_a_tree_with_a_gradient(both, scores):
     assert_close(tree, tree.round())
     assert tree.flatten(1).sum(1).round().tolist() == LENGTHS.tolist()
     heads = ours.from_event(tree.round())[0]
-    assert ours._vine().log_prob(heads).isfinite().all()
+    assert ours._own().log_prob(heads).isfinite().all()
     (gradient,) = torch.autograd.grad(tree, scores, torch.randn_like(tree))
     assert gradient.isfinite().all()
     assert gradient.abs().sum() > 0

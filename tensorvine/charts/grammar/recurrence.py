@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorvine.charts.backends import readable
 from tensorvine.charts.grammar.indexes import rule_index
 from tensorvine.charts.grammar.masks import Cell
 from tensorvine.charts.grammar.problem import Frame, Scores
@@ -129,7 +130,7 @@ class Recurrence:
         sentence, first = (
             x.flatten() for x in torch.meshgrid(self.sentences, starts, indexing="ij")
         )
-        if not (first.is_meta or torch._C._are_functorch_transforms_active()):
+        if readable(first):
             is_open = self.frame.states(sentence, first, first + width - 1) != Cell.CLOSED
             sentence, first = sentence[is_open], first[is_open]
         return Spans(sentence, first, first + width - 1)

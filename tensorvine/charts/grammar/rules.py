@@ -10,6 +10,8 @@ from jaxtyping import Int
 from numpy.typing import NDArray
 from torch import Tensor
 
+from tensorvine.charts.sizes import checked_size
+
 Index = TypeVar("Index")
 BINARISATIONS = ("left", "right")
 
@@ -33,8 +35,8 @@ class Grammar:
         binarisation: str = "right",
         unary_depth: int | None = None,
     ) -> None:
-        self.symbols = _size("symbols", symbols, 1)
-        self.complete = self.symbols - _size("incomplete", incomplete, 0)
+        self.symbols = checked_size("symbols", symbols, 1)
+        self.complete = self.symbols - checked_size("incomplete", incomplete, 0)
         if self.complete < 1:
             raise ValueError(f"expected fewer than {symbols} incomplete symbols, got {incomplete}")
         check_binarisation(binarisation)
@@ -44,7 +46,7 @@ class Grammar:
         self._unary = self._checked("unary", unary, [self.complete] * 2)
         if unary_depth is None:
             unary_depth = _longest_chain(self._unary)
-        self.unary_depth = _size("unary_depth", unary_depth, 0) if len(self._unary) else 0
+        self.unary_depth = checked_size("unary_depth", unary_depth, 0) if len(self._unary) else 0
         self._indexes: dict[Any, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -108,12 +110,6 @@ class Grammar:
 def check_binarisation(binarisation: str) -> None:
     if binarisation not in BINARISATIONS:
         raise ValueError(f"expected binarisation to be 'left' or 'right', got {binarisation!r}")
-
-
-def _size(name: str, value: Any, least: int) -> int:
-    if not hasattr(value, "__index__") or isinstance(value, bool) or value < least:
-        raise ValueError(f"expected {name} to be an integer of at least {least}, got {value!r}")
-    return int(value)
 
 
 def _longest_chain(unary: NDArray[np.int64]) -> int:

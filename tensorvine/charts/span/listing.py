@@ -7,8 +7,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorvine.charts.backends import readable
 from tensorvine.charts.gradients import widest_float
-from tensorvine.charts.span.masks import open_cells, readable
+from tensorvine.charts.span.masks import open_cells
 from tensorvine.charts.span.problem import Frame, Scores
 
 

@@ -7,13 +7,6 @@ from torch import Tensor
 from tensorvine.charts.span.problem import ABSENT, Frame
 
 
-def readable(tensor: Tensor) -> bool:
-    """Whether its values may decide shapes and branches."""
-    return not (
-        tensor.is_meta or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
-    )
-
-
 def sentence_cells(frame: Frame) -> Bool[Tensor, "batch words words"]:
     """The upper triangle, less the padding."""
     word = torch.arange(frame.words, device=frame.lengths.device)

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from tensorvine.charts.backends import readable
 from tensorvine.charts.gradients import recording, variable
 from tensorvine.charts.span.listing import (
     Listing,
@@ -14,7 +15,7 @@ from tensorvine.charts.span.listing import (
     listed_scores,
     sentence_sums,
 )
-from tensorvine.charts.span.masks import open_cells, readable, requiring, sentence_cells
+from tensorvine.charts.span.masks import open_cells, requiring, sentence_cells
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame, Scores, Spans
 from tensorvine.charts.span.recurrence import inside
 from tensorvine.charts.span.trees import to_spans

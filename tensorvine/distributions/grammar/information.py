@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar import ops
 from tensorvine.charts.grammar.problem import Scores
+from tensorvine.distributions.expectation import expected_score
 from tensorvine.distributions.grammar.inputs import Inputs
 
 
@@ -23,7 +24,7 @@ def support(scores: Scores) -> Scores:
 def entropy(inputs: Inputs, backend: str) -> Float[Tensor, " batch"]:
     scores = _wide(inputs)
     totals, found = ops.marginals(scores, inputs.frame, backend)
-    return (totals - _expected(found, scores)).masked_fill(totals == -math.inf, 0)
+    return (totals - expected_score(found, scores)).masked_fill(totals == -math.inf, 0)
 
 
 def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
@@ -31,7 +32,7 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
     p_scores, q_scores = _wide(p), _wide(q)
     p_totals, found = ops.marginals(p_scores, p.frame, backend)
     q_totals = ops.log_partition(q_scores, q.frame, backend)
-    result = _expected(found, p_scores) - p_totals - _expected(found, q_scores) + q_totals
+    result = expected_score(found, p_scores) - p_totals - expected_score(found, q_scores) + q_totals
     with torch.no_grad():
         # A derivation that q forbids may be too unlikely to show in the marginals, so search.
         pairs = zip(support(p_scores).present(), q_scores.present(), strict=True)
@@ -54,10 +55,3 @@ def check_comparable(p: Inputs, q: Inputs) -> None:
 def _wide(inputs: Inputs) -> Scores:
     scores = inputs.scores(widest_float(inputs.frame.lengths.device))
     return scores._replace(words=scores.words.where(inputs.frame.inside_sentence()[..., None], 0))
-
-
-def _expected(found: Scores, scores: Scores) -> Float[Tensor, " batch"]:
-    """The expected score, leaving out forbidden parts."""
-    pairs = zip(found.present(), scores.present(), strict=True)
-    sums = [(mass * part.where(part != -math.inf, 0)).flatten(1).sum(1) for mass, part in pairs]
-    return torch.stack(sums).sum(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from tensorvine.charts.grammar.masks import Cell, WordMask
 from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
 from tensorvine.charts.grammar.rules import Grammar
+from tensorvine.charts.sizes import is_size
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
@@ -16,7 +17,6 @@ from tensorvine.distributions.arguments import (
     check_scores,
     check_shape,
     checked_lengths,
-    is_size,
 )
 
 

@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.span.masks import readable, requiring, sentence_cells
+from tensorvine.charts.backends import readable
+from tensorvine.charts.span.masks import requiring, sentence_cells
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame
 from tensorvine.distributions.arguments import (
     Lengths,

@@ -13,6 +13,7 @@ from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.vine import ops
 from tensorvine.charts.vine.band import banded, cleaned, keep, open_slots
 from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.distributions.expectation import expected_score
 from tensorvine.distributions.vine.inputs import Inputs
 from tensorvine.distributions.vine.labelled import marginals, support, without_labels
 from tensorvine.semirings import Log, Max
@@ -21,7 +22,7 @@ from tensorvine.semirings import Log, Max
 def entropy(inputs: Inputs, backend: str) -> Float[Tensor, " batch"]:
     scores = cleaned(inputs.scores(widest_float(inputs.arcs.device)), inputs.frame)
     totals, found = marginals(scores, inputs.frame, backend)
-    return (totals - _expected(found, scores)).masked_fill(totals == -math.inf, 0)
+    return (totals - expected_score(found, scores)).masked_fill(totals == -math.inf, 0)
 
 
 def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
@@ -31,18 +32,9 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
     q_frame = frame._replace(single_root=q.frame.single_root)
     q_plain = without_labels(q_scores, frame, Log())
     q_totals = ops.log_partition(q_plain, q_frame, backend, p_totals.dtype)
-    result = _expected(found, p_scores) - p_totals - _expected(found, q_scores) + q_totals
+    result = expected_score(found, p_scores) - p_totals - expected_score(found, q_scores) + q_totals
     result = result.masked_fill(_escapes(p_scores, q_scores, frame, q_frame, backend), math.inf)
     return result.masked_fill(p_totals == -math.inf, 0)
-
-
-def _expected(found: Scores, scores: Scores) -> Float[Tensor, " batch"]:
-    """The expected score, leaving out forbidden parts."""
-    pairs = zip(found.present(), scores.present(), strict=True)
-    sums = [
-        (mass * part.masked_fill(part == -math.inf, 0)).flatten(1).sum(1) for mass, part in pairs
-    ]
-    return torch.stack(sums).sum(0)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorvine.charts.sizes import is_size
 from tensorvine.charts.vine.band import open_words, slot_arcs, to_band
 from tensorvine.charts.vine.problem import Frame, Scores
 from tensorvine.distributions.arguments import (
@@ -17,7 +18,6 @@ from tensorvine.distributions.arguments import (
     check_scores,
     check_shape,
     checked_lengths,
-    is_size,
 )
 
 

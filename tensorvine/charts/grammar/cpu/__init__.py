@@ -11,12 +11,11 @@ from torch import Tensor
 from tensorvine.charts.grammar.cpu.kernels import pick_derivations, sum_derivations
 from tensorvine.charts.grammar.cpu.memory import (
     bytes_per_weight,
-    largest_cell,
     make_memory,
     make_regions,
 )
 from tensorvine.charts.grammar.cpu.tables import make_tables
-from tensorvine.charts.grammar.cpu.task import KEPT, Floats, Integers
+from tensorvine.charts.grammar.cpu.task import KEPT, Floats, Integers, largest_cell
 from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
 from tensorvine.charts.native.threads import run
 

@@ -31,6 +31,7 @@ from tensorvine.charts.grammar.cpu.task import (
     Integers,
     Sentence,
     cell_state,
+    largest_cell,
     row_length,
 )
 from tensorvine.charts.grammar.cpu.weights import clear, copy_normalised, live_lanes, set_score
@@ -151,7 +152,7 @@ def inside(batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, work:
     """Leaves the sentence's weight at `total`, and counts the work."""
     records, length = chart.records, sentence.length
     # The last place at which the largest cell still fits.
-    limit = len(chart.tile_at) - len(tables.tile_block) - len(tables.symbol_of_lane) - 2 * LANES
+    limit = len(chart.tile_at) - largest_cell(tables)
     clear(chart.one, chart.at.total)
     chart.words[:length, NARROWEST] = -1
     chart.next_lanes[: length + 1] = 0

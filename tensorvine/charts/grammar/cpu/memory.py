@@ -22,11 +22,6 @@ def make_regions(tables: Tables, *, node_scores: bool) -> Regions:
     return Regions(pairs, bottom, scored if node_scores else bottom, *rest)
 
 
-def largest_cell(tables: Tables) -> int:
-    """In weights, with room to align it."""
-    return len(tables.tile_block) + len(tables.symbol_of_lane) + 2 * LANES
-
-
 def bytes_per_weight(summing: bool) -> int:
     return (3 if summing else 1) * 8 + 4
 

@@ -172,6 +172,12 @@ def place(batch: Batch, sentence: Sentence, start: int, stop: int) -> tuple[int,
 
 
 @inlined
+def largest_cell(tables: Tables) -> int:
+    """In weights, with room to align it."""
+    return len(tables.tile_block) + len(tables.symbol_of_lane) + 2 * LANES
+
+
+@inlined
 def level_at(tables: Tables, region: int, level: int) -> int:
     return region - level * tables.first_incomplete
 
