@@ -28,6 +28,6 @@ def train(
     found = devices.find_device(device)
     with corpus.Reader(skip_invalid=skip_invalid) as reader:
         if training.must_train(out, settings, resume=resume, overwrite=overwrite):
-            training.train(settings, train_file, dev, out, found, reader)
+            training.train(settings, train_file, dev, out, found, reader, resume=resume)
         else:
             reader.say(f"the run in {out} has finished; --overwrite trains again")

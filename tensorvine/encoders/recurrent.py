@@ -6,13 +6,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from tensorvine.encoders.precision import has_bfloat16
+
 Vectors = Float[Tensor, "batch words size"]
-
-
-def _has_bfloat16() -> bool:
-    """Elsewhere it is emulated, and slower than float32."""
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
-    return torch.backends.mkldnn.is_available() and native()
 
 
 class BiLSTM(nn.Module):
@@ -28,7 +24,7 @@ class BiLSTM(nn.Module):
         sizes = [size, *[2 * hidden] * (layers - 1)]
         self.forwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
         self.backwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
-        self.dropout, self.fast = dropout, fast
+        self.size, self.dropout, self.fast = 2 * hidden, dropout, fast
 
     def forward(self, vectors: Vectors, lengths: Int[Tensor, " batch"]) -> Vectors:
         batch, words, _ = vectors.shape
@@ -41,7 +37,7 @@ class BiLSTM(nn.Module):
 
         steps = vectors.transpose(0, 1)
         precision: AbstractContextManager[object] = nullcontext()
-        if self.fast and steps.is_cpu and steps.dtype == torch.float32 and _has_bfloat16():
+        if self.fast and steps.is_cpu and steps.dtype == torch.float32 and has_bfloat16():
             steps, precision = steps.bfloat16(), torch.autocast("cpu", torch.bfloat16)
         steps = self._dropped(steps.contiguous())
         with precision:

@@ -1,7 +1,7 @@
 """What the training loop, the model folder and the commands ask of every kind of model."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 from torch import Tensor
 
 from tensorvine.constraints import Masker
+from tensorvine.schedule import Schedule
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
 
@@ -32,6 +33,10 @@ class Config(BaseModel):
 
     model: str
 
+    @property
+    def training_seed(self) -> int:
+        return 0
+
 
 class State(NamedTuple):
     """All that a model has learned."""
@@ -43,13 +48,21 @@ class State(NamedTuple):
 class Objective(Protocol):
     """A torch module that gives the loss of a batch of its examples, by their indices."""
 
-    epochs: int
-    learning_rate: float
-    sizes: list[int]  # each example's words
+    schedule: Schedule
+    headline: str | None  # the figure of `validate` by which the best epoch is kept
+
+    def draw_epoch(self) -> list[int]:
+        """Choose the next epoch's examples, by torch's generator alone. Gives their sizes."""
 
     def __call__(self, batch: list[int]) -> Tensor: ...
 
     def parameters(self) -> Iterator[torch.nn.Parameter]: ...
+
+    def named_parameters(self) -> Iterator[tuple[str, torch.nn.Parameter]]: ...
+
+    def state_dict(self) -> dict[str, Tensor]: ...
+
+    def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> object: ...
 
     def modules(self) -> Iterator[torch.nn.Module]: ...
 
@@ -68,8 +81,8 @@ class Learner(Protocol):
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
         """Take a batch. The counts that this gives are added up for the log."""
 
-    def objective(self) -> Objective | None:
-        """What is left to learn by gradient descent, once every sentence has been seen."""
+    def objectives(self) -> Mapping[str, Callable[[], Objective]]:
+        """The networks to train in turn, once every sentence has been seen, by name."""
 
     def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
         """After gradient descent, choose settings on held-out trees. Gives them for the log."""

@@ -1,10 +1,10 @@
 """Streams sentences from files, with progress, and deals with the invalid ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -20,6 +20,8 @@ from tensorvine.treebank.files import (
     source_name,
 )
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
+
+Item = TypeVar("Item")
 
 
 class Reader:
@@ -64,6 +66,16 @@ class Reader:
             self.skipped += 1
             self.say(f"skipped: {error}")
 
+    def valid(self, items: Iterable[Item], check: Callable[[Item], object]) -> Iterator[Item]:
+        """Those that pass the check."""
+        for item in items:
+            passed = False
+            with self.skipping():
+                check(item)
+                passed = True
+            if passed:
+                yield item
+
     def bar(self, paths: Sequence[StrPath], task: str) -> Callable[[float], None]:
         """Gives the function that advances it, by bytes; or with no paths, by shares of 1."""
         bar = self._progress.add_task(task, total=_total_size(paths) if paths else 1)
@@ -99,7 +111,7 @@ class Reader:
         self,
         paths: Sequence[StrPath],
         task: str,
-        check: Callable[[Sentence], None],
+        check: Callable[[Sentence], object],
         accepted: Sequence[Format],
         given: Format | None = None,
     ) -> Iterator[Sentence]:

@@ -1,62 +1,131 @@
-"""Gradient descent, for the kinds of model that have a network."""
+"""Gradient descent on one objective, which can stop after any step and go on to the same end.
 
-from collections.abc import Callable, Iterator, Sequence
+Each epoch and each step seeds torch afresh, so a snapshot needs no generator's state.
+"""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 
 import torch
+from torch import Tensor
 
 from tensorvine.errors import UserError
 from tensorvine.parsers.protocol import Objective
+from tensorvine.runs.checkpoints import Snapshot, under
+from tensorvine.runs.optimizing import Stepper
 from tensorvine.treebank import Sentence
 
-_BETAS = (0.9, 0.99)
-_BATCH_WORDS = 1000
 # A small treebank gets smaller batches, so that it too has enough steps to learn from.
 _FEWEST_BATCHES = 16
+SECONDS_BETWEEN_PAUSES = 300.0
+
+Figures = dict[str, float]
 
 
-def descend(
-    objective: Objective, dev: list[Sentence], advance: Callable[[float], None]
-) -> Iterator[dict[str, float]]:
-    """Gives each epoch's figures. `advance` is told of each step's share of the work."""
-    optimizers = _optimizers(objective)
-    for epoch in range(objective.epochs):
-        batches = _shuffled_batches(objective.sizes)
-        losses = torch.zeros((), device=next(objective.parameters()).device)
-        objective.train()
-        for step, batch in enumerate(batches):
-            done = (epoch + step / len(batches)) / objective.epochs
-            loss = objective(batch)
-            loss.backward()
-            for optimizer in optimizers:
-                optimizer.param_groups[0]["lr"] = objective.learning_rate * (1 - done)
-                optimizer.step()
-                optimizer.zero_grad()
-            losses += loss.detach()
-            advance(1 / len(batches) / objective.epochs)
-        objective.train(False)
+def seed_from(*parts: object) -> None:
+    digest = hashlib.sha256(repr(parts).encode()).digest()
+    torch.manual_seed(int.from_bytes(digest[:7]))
+
+
+@dataclass
+class _Progress:
+    epoch: int = 0  # how many have ended
+    step: int = 0
+    loss: float = 0.0  # summed over this epoch's steps
+    best_epoch: int = 0
+    best_score: float = -math.inf
+    finished: bool = False
+
+
+class Descent:
+    """When it has run, the objective has its best epoch's weights; with no dev set, its last."""
+
+    def __init__(self, objective: Objective, seed: object, start: Snapshot | None = None) -> None:
+        self._objective, self._seed = objective, seed
+        self._stepper = Stepper(objective)
+        self._progress = _Progress(**start.progress) if start else _Progress()
+        self._best: dict[str, Tensor] = {}
+        if start:
+            objective.load_state_dict(under("weights.", start.tensors))
+            self._stepper.restore(under("optimizers.", start.tensors))
+            self._best = under("best.", start.tensors)
+
+    def snapshot(self) -> Snapshot:
+        parts = {"weights": self._weights()}
+        if not self._progress.finished:
+            parts |= {"optimizers": self._stepper.state(), "best": self._best}
+        tensors = {f"{kind}.{n}": part for kind in parts for n, part in parts[kind].items()}
+        return Snapshot(asdict(self._progress), tensors)
+
+    def run(self, dev: list[Sentence], advance: Callable[[float], None]) -> Iterator[Figures]:
+        """Pauses for a snapshot after each epoch, with its figures, and now and then with none.
+
+        `advance` is told of each step's share of the work.
+        """
+        progress, schedule = self._progress, self._objective.schedule
+        advance(progress.epoch / schedule.epochs)
+        while not progress.finished:
+            figures = yield from self._epoch(advance)
+            self._objective.train(False)
+            if dev:
+                figures |= self._objective.validate(dev)
+                self._keep_if_best(figures)
+            waited = progress.epoch - progress.best_epoch if self._best else 0
+            if progress.epoch == schedule.epochs or waited >= (schedule.patience or math.inf):
+                progress.finished = True
+                if self._best:
+                    self._objective.load_state_dict(self._best)
+                    figures["best_epoch"] = progress.best_epoch
+            yield figures
+        self._objective.train(False)
+
+    def _epoch(self, advance: Callable[[float], None]) -> Generator[Figures, None, Figures]:
+        progress, schedule = self._progress, self._objective.schedule
+        seed_from(self._seed, progress.epoch)
+        batches = _shuffled_batches(self._objective.draw_epoch(), schedule.batch_size)
+        # Summed on the device, so that no step waits for it.
+        losses = torch.tensor(progress.loss, device=self._stepper.device)
+        self._objective.train()
+        paused = time.monotonic()
+        for step in range(progress.step, len(batches)):
+            if step and time.monotonic() - paused > SECONDS_BETWEEN_PAUSES:
+                progress.step, progress.loss = step, self._checked(losses)
+                yield {}
+                paused = time.monotonic()
+            seed_from(self._seed, progress.epoch, step)
+            done = (progress.epoch + step / len(batches)) / schedule.epochs
+            losses += self._stepper.step(batches[step], done)
+            advance(1 / len(batches) / schedule.epochs)
+        loss = self._checked(losses) / len(batches)
+        progress.epoch, progress.step, progress.loss = progress.epoch + 1, 0, 0.0
+        return {"epoch": progress.epoch, "loss": loss}
+
+    def _checked(self, losses: Tensor) -> float:
         if not losses.isfinite():
-            raise UserError(f"training diverged in epoch {epoch + 1}; try another seed")
-        figures = {"epoch": epoch + 1, "loss": losses.item() / len(batches)}
-        yield {**figures, **objective.validate(dev)} if dev else figures
+            advice = "try another seed or a lower learning rate, with --overwrite"
+            raise UserError(f"training diverged in epoch {self._progress.epoch + 1}; {advice}")
+        return losses.item()
+
+    def _keep_if_best(self, figures: Mapping[str, float]) -> None:
+        """A tie goes to the later epoch: on a small dev set, the score may stand still for long."""
+        headline, progress = self._objective.headline, self._progress
+        if headline and figures[headline] >= progress.best_score:
+            progress.best_epoch, progress.best_score = progress.epoch, figures[headline]
+            self._best = self._weights()
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {n: part.to("cpu", copy=True) for n, part in self._objective.state_dict().items()}
 
 
-def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
-    """Plain Adam would go on moving a rare feature's row for many steps after each sight of it."""
-    tables = [part for part in objective.modules() if isinstance(part, torch.nn.EmbeddingBag)]
-    for table in tables:
-        table.sparse = True
-    rows = [table.weight for table in tables]
-    rest = [part for part in objective.parameters() if not any(part is row for row in rows)]
-    dense = torch.optim.AdamW(rest, betas=_BETAS, weight_decay=0.1, fused=True)
-    return [dense, torch.optim.SparseAdam(rows, betas=_BETAS)] if rows else [dense]
-
-
-def _shuffled_batches(sizes: Sequence[int]) -> list[list[int]]:
+def _shuffled_batches(sizes: Sequence[int], batch_size: int) -> list[list[int]]:
     """Examples of about one size, so that little is padding, but not the same ones each time."""
-    words = min(_BATCH_WORDS, sum(sizes) // _FEWEST_BATCHES)
+    most = min(batch_size, sum(sizes) // _FEWEST_BATCHES)
     batches: list[list[int]] = [[]]
     for index in (torch.tensor(sizes) + 2 * torch.rand(len(sizes))).argsort().tolist():
-        if batches[-1] and (len(batches[-1]) + 1) * sizes[index] > words:
+        if batches[-1] and (len(batches[-1]) + 1) * sizes[index] > most:
             batches.append([])
         batches[-1].append(index)
     return [batches[index] for index in torch.randperm(len(batches))]

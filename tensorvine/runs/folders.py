@@ -60,6 +60,12 @@ def saved_state(folder: Path) -> State:
     return State(safetensors.torch.load(contents["weights"]), json.loads(contents["vocabularies"]))
 
 
+def check_version(version: int, newest: int, what: str, path: Path) -> None:
+    if version > newest:
+        problem = f"the {what} has format {version}, and this tensorvine reads up to {newest}"
+        raise UserError(f"{problem}; upgrade tensorvine", path)
+
+
 def _manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
@@ -73,10 +79,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
         raise UserError(f"not valid JSON: {error.msg}", path, error.lineno) from None
     match manifest:
         case {"format_version": int(version)} if version > FORMAT_VERSION:
-            problem = (
-                f"the model has format {version}, and this tensorvine reads up to {FORMAT_VERSION}"
-            )
-            raise UserError(f"{problem}; upgrade tensorvine", path)
+            check_version(version, FORMAT_VERSION, "model", path)
         case {"format_version": 1, "config": dict(), "files": dict(names)} if _names_data(names):
             return manifest
     raise UserError("not the config.json of a tensorvine model", path)

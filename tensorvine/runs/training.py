@@ -1,20 +1,25 @@
 """The training loop, for every kind of model."""
 
+import hashlib
 import json
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.protocol import Config, Learner
-from tensorvine.runs import folders
+from tensorvine.runs import checkpoints, folders
 from tensorvine.runs.batching import windows
+from tensorvine.runs.checkpoints import Checkpoint
+from tensorvine.runs.configs import make_config
 from tensorvine.runs.corpus import Reader, check_inputs
-from tensorvine.runs.descent import descend
-from tensorvine.runs.evaluation import gold_sentences, score_model
+from tensorvine.runs.descent import Descent, seed_from
+from tensorvine.runs.evaluation import TREE_KINDS, gold_sentences, score_model
 from tensorvine.runs.models import Model
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import StrPath, writing
@@ -23,26 +28,34 @@ LOG = "training-log.jsonl"
 
 
 class _Log:
-    """It is written only beside the model that it tells of."""
+    """While the folder holds an older model, that model's log stays."""
 
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
-        self._lines: list[str] = []
+    def __init__(self, out: Path, reader: Reader, entries: list[dict[str, Any]]) -> None:
+        self._out, self._reader, self.entries = out, reader, entries
+        self.beside_older_model = (out / folders.MANIFEST).exists()
 
-    def record(self, event: str, figures: Mapping[str, float]) -> None:
+    def record(self, event: str, figures: Mapping[str, float], network: str | None = None) -> None:
         shown = (f"{name.replace('_', ' ')} {round(value, 3):,}" for name, value in figures.items())
-        self._reader.say(f"{event}: {', '.join(shown)}")
-        self._lines.append(json.dumps({"event": event, **figures}) + "\n")
+        self._reader.say(f"{network or event}: {', '.join(shown)}")
+        self.entries.append(
+            {"event": event, **({"network": network} if network else {}), **figures}
+        )
 
-    def save(self, out: Path) -> None:
-        with writing(out / LOG) as stream:
-            stream.write("".join(self._lines).encode())
+    def save(self) -> None:
+        if not self.beside_older_model:
+            with writing(self._out / LOG) as stream:
+                stream.write("".join(json.dumps(entry) + "\n" for entry in self.entries).encode())
 
 
 def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> bool:
     """False for a finished run that is resumed. Refuses to replace what was not meant to go."""
     if out.exists() and not out.is_dir():
         raise UserError("expected a folder, found a file", out)
+    if (out / checkpoints.FILE).exists():
+        if not (resume or overwrite):
+            advice = "--resume goes on with it, and --overwrite starts again"
+            raise UserError(f"there is an unfinished run here; {advice}", out)
+        return True
     if not (out / folders.MANIFEST).exists() or (overwrite and folders.has_model_data(out)):
         return True
     saved = folders.saved_config(out)  # raises if the file is someone else's
@@ -50,9 +63,15 @@ def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> b
         return True
     if not resume:
         raise UserError("there is a model here already; --overwrite replaces it", out)
-    if saved != config:
-        raise UserError("cannot resume: the model there has another config", out)
+    _check_same_config(saved, config, out)
     return False
+
+
+def _check_same_config(saved: Config, config: Config, out: Path) -> None:
+    for key, value in saved:
+        if getattr(config, key, None) != value:
+            problem = f"cannot resume: the run there has another config, with {key}={value}"
+            raise UserError(problem, out)
 
 
 def fit(learner: Learner, sentences: Iterable[Sentence]) -> Counter[str]:
@@ -71,51 +90,98 @@ def train(
     out: Path,
     device: torch.device,
     reader: Reader,
+    *,
+    resume: bool = False,
 ) -> None:
     check_inputs([train_file] if dev_file is None else [train_file, dev_file])
-    log = _Log(reader)
+    earlier = checkpoints.load(out) if resume and (out / checkpoints.FILE).exists() else None
+    if earlier:
+        _check_same_config(make_config(earlier.config, out / checkpoints.FILE), config, out)
     kind = parser_class(config.model)
     learner = kind.learner(config, device)
-    totals = fit(learner, reader.sentences([train_file], "training", learner.check, [kind.trees]))
+    run = Checkpoint(config.model_dump(), {"training": "", "dev": ""})
+    sentences = reader.sentences([train_file], "training", learner.check, [kind.trees])
+    totals = fit(learner, _digested(sentences, run.data, "training"))
     if not totals:
         raise UserError("no sentences to train on", train_file)
+    log = _Log(out, reader, run.log)
     log.record("train", {**totals, "skipped": reader.skipped})
 
-    dev: list[Sentence] | None = None
-    torch.manual_seed(getattr(config, "seed", 0))
-    if objective := learner.objective():
+    dev: list[Sentence] = []
+    if learner.objectives():
         # Read now, so that a fault in the dev file does not cost the training.
         if dev_file is not None:
-            dev = list(reader.sentences([dev_file], "reading", learner.check, [kind.trees]))
+            whole = TREE_KINDS[kind.trees].require
+            sentences = reader.sentences([dev_file], "reading", whole, [kind.trees])
+            dev = list(_digested(sentences, run.data, "dev"))
             if not dev:
                 raise UserError("no sentences to score", dev_file)
-        for figures in descend(objective, dev or [], reader.bar([], "descending")):
-            log.record("descent", figures)
-        if dev:
-            log.record("tuned", learner.tune(dev))
-        else:
-            reader.say("with no dev sentences, settings that are auto keep their defaults")
+        if earlier:
+            _take_over(earlier, run, out)
+        _descend(learner, dev, run, config.training_seed, out, log, reader)
+        if not dev:
+            reader.say("with no dev sentences, the last epoch is kept, and nothing is tuned")
+        elif tuned := learner.tune(dev):
+            log.record("tuned", tuned)
 
     state = learner.state()
     folders.save(out, config, state)
-    log.save(out)
+    log.beside_older_model = False
+    log.save()
+    checkpoints.remove(out)
     reader.say(f"saved the model in {out}")
     if dev_file is not None:
         model = Model(config, state, device)
         gold = (
-            gold_sentences(model, dev_file, reader)
-            if dev is None
-            else _parsable(dev, model, reader)
+            reader.valid(dev, model.parser.check)
+            if dev
+            else gold_sentences(model, dev_file, reader)
         )
         log.record("dev", score_model(model, gold, dev_file))
-        log.save(out)
+        log.save()
 
 
-def _parsable(dev: list[Sentence], model: Model, reader: Reader) -> Iterator[Sentence]:
-    for sentence in dev:
-        valid = False
-        with reader.skipping():
-            model.parser.check(sentence)
-            valid = True
-        if valid:
-            yield sentence
+def _digested(
+    sentences: Iterable[Sentence], digests: dict[str, str], name: str
+) -> Iterator[Sentence]:
+    """Of what the file says, so that it may be moved, or saved with other line ends."""
+    digest = hashlib.sha256()
+    for sentence in sentences:
+        words = [
+            (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc) for w in sentence.words
+        ]
+        digest.update(json.dumps([words, sentence.other_lines, sentence.phrases]).encode())
+        yield sentence
+    digests[name] = digest.hexdigest()
+
+
+def _take_over(earlier: Checkpoint, run: Checkpoint, out: Path) -> None:
+    for name, digest in run.data.items():
+        if earlier.data[name] != digest:
+            raise UserError(f"cannot resume: the run there had other {name} sentences", out)
+    run.log[:], run.stages = earlier.log, earlier.stages
+
+
+def _descend(
+    learner: Learner,
+    dev: list[Sentence],
+    run: Checkpoint,
+    seed: int,
+    out: Path,
+    log: _Log,
+    reader: Reader,
+) -> None:
+    # From here on, --resume finds this run and not an older one.
+    checkpoints.save(out, run)
+    log.save()
+    for name, build in learner.objectives().items():
+        seed_from(seed, name)
+        descent = Descent(build(), (seed, name), run.stages.get(name))
+        started = time.perf_counter()
+        for figures in descent.run(dev, reader.bar([], name)):
+            if figures:
+                log.record("descent", {**figures, "seconds": time.perf_counter() - started}, name)
+                started = time.perf_counter()
+            run.stages[name] = descent.snapshot()
+            checkpoints.save(out, run)
+            log.save()

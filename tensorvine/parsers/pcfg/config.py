@@ -59,6 +59,10 @@ class PcfgConfig(Config):
     epochs: int = Field(20, ge=0, description="a whole number from 0")
     seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
 
+    @property
+    def training_seed(self) -> int:
+        return self.seed
+
     def policies(self, tuned: Mapping[str, float]) -> Policies:
         """Those that `constraints` names, each at the value given or else the tuned one."""
         names = [name for name in POLICIES if name in self.constraints.split("+")]

@@ -1,6 +1,6 @@
 """Counts the grammar, trains the tagger, and tunes the policies."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 
@@ -49,9 +49,10 @@ class PcfgLearner:
                 self._examples.add(tree)
         return {"phrases": sum(len(tree.known_phrases()) for tree in sentences)}
 
-    def objective(self) -> TaggerObjective | None:
-        if not self._config.epochs:
-            return None
+    def objectives(self) -> Mapping[str, Callable[[], TaggerObjective]]:
+        return {"tagger": self._tagger_objective} if self._config.epochs else {}
+
+    def _tagger_objective(self) -> TaggerObjective:
         self._tagger = new_tagger(self._config)
         return TaggerObjective(self._config, self._tagger, self._examples).to(self._device)
 

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tensorvine.constraints import BoundaryTagger
 from tensorvine.parsers.pcfg.config import PcfgConfig
+from tensorvine.schedule import Schedule
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import boundaries, families, plain_label
 
@@ -58,14 +59,17 @@ class Examples:
 class TaggerObjective(nn.Module):
     """The outputs for the hints are not saved, so they cost nothing in parsing."""
 
-    learning_rate = 0.005
+    headline: str | None = None
 
     def __init__(self, config: PcfgConfig, tagger: BoundaryTagger, examples: Examples) -> None:
         super().__init__()
         self.tagger, self._examples = tagger, examples.rows
-        self.epochs, self.sizes = config.epochs, [len(row.words) for row in examples.rows]
+        self.schedule = Schedule(config.epochs, learning_rate=0.005)
         sizes = map(len, examples.hint_values)
         self.hints = nn.ModuleList(nn.Linear(2 * config.hidden, size) for size in sizes)
+
+    def draw_epoch(self) -> list[int]:
+        return [len(row.words) for row in self._examples]
 
     def forward(self, batch: list[int]) -> Float[Tensor, ""]:
         words, answers, hints = zip(*(self._examples[index] for index in batch), strict=True)

@@ -12,6 +12,7 @@ stands for every unseen tag, and side 0 is left.
 
 from collections import Counter
 from itertools import pairwise
+from typing import Any
 
 import torch
 
@@ -68,8 +69,8 @@ class VineCounter:
             relation = self._relations.setdefault(word.deprel, len(self._relations))
             self._counts["relations"][tags[head], tags[number], int(number > head), relation] += 1
 
-    def objective(self) -> None:
-        return None
+    def objectives(self) -> dict[str, Any]:
+        return {}
 
     def tune(self, dev: list[Sentence]) -> dict[str, float]:
         return {}

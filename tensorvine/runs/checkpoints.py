@@ -1,0 +1,80 @@
+"""An unfinished run's state: one safetensors file in its folder, which is replaced whole."""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from tensorvine.errors import UserError
+from tensorvine.runs.folders import check_version
+from tensorvine.treebank.files import reported, writing
+
+FORMAT_VERSION = 1
+FILE = "checkpoint.safetensors"
+_HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
+
+
+@dataclass
+class Snapshot:
+    """Where the descent on one objective stands."""
+
+    progress: dict[str, Any] = field(default_factory=dict)
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass
+class Checkpoint:
+    config: dict[str, Any]
+    data: dict[str, str]  # a digest of the training sentences, and one of the dev sentences
+    log: list[dict[str, Any]] = field(default_factory=list)
+    stages: dict[str, Snapshot] = field(default_factory=dict)
+
+
+def save(folder: Path, checkpoint: Checkpoint) -> None:
+    stages = checkpoint.stages
+    tensors = {
+        f"{stage}/{name}": tensor.detach().cpu().contiguous()
+        for stage, snapshot in stages.items()
+        for name, tensor in snapshot.tensors.items()
+    }
+    progress = {stage: snapshot.progress for stage, snapshot in stages.items()}
+    run = {**vars(checkpoint), "stages": progress, "format_version": FORMAT_VERSION}
+    with reported(folder, "write"):
+        folder.mkdir(parents=True, exist_ok=True)
+    with writing(folder / FILE) as stream:
+        stream.write(safetensors.torch.save(tensors, {"run": json.dumps(run)}))
+
+
+def load(folder: Path) -> Checkpoint:
+    path = folder / FILE
+    try:
+        with reported(path, "read"), safe_open(path, "pt") as file:
+            run = json.loads(file.metadata()["run"])
+            check_version(run["format_version"], FORMAT_VERSION, "checkpoint", path)
+            # Copies, as the file's own memory would be that of a file that is soon replaced.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        stages = {
+            stage: Snapshot(progress, under(f"{stage}/", tensors))
+            for stage, progress in run["stages"].items()
+        }
+        return Checkpoint(run["config"], run["data"], run["log"], stages)
+    except (SafetensorError, KeyError, TypeError, json.JSONDecodeError):
+        raise UserError("the checkpoint is damaged; --overwrite starts again", path) from None
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name[len(prefix) :]: part for name, part in tensors.items() if name.startswith(prefix)}
+
+
+def remove(folder: Path) -> None:
+    """With any file that a killed run left half written."""
+    with reported(folder, "write"):
+        for path in folder.iterdir():
+            if path.name == FILE or _HALF_WRITTEN.fullmatch(path.name):
+                path.unlink()

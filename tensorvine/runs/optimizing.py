@@ -1,0 +1,87 @@
+"""One step of gradient descent: the optimizers, and mixed precision on CUDA."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from tensorvine.parsers.protocol import Objective
+from tensorvine.runs.checkpoints import under
+
+_BETAS = (0.9, 0.99)
+
+
+def half_precision(device: torch.device) -> torch.dtype | None:
+    """What a whole step is computed in. On the CPU, each network chooses for itself."""
+    if device.type != "cuda":
+        return None
+    return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
+
+
+class Stepper:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self.device = next(objective.parameters()).device
+        self._half = half_precision(self.device)
+        # Under bfloat16 too, as cuDNN's LSTM may still compute in float16.
+        self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._half is not None)
+        self._optimizers = _optimizers(objective)
+
+    def step(self, batch: list[int], done: float) -> Tensor:
+        """Gives the loss. `done` is the share of the training that lies behind."""
+        schedule = self._objective.schedule
+        with torch.autocast(self.device.type, self._half, enabled=self._half is not None):
+            loss = self._objective(batch)
+        self._scaler.scale(loss).backward()
+        for optimizer in self._optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = group["full_rate"] * schedule.share_of_rate(done)
+            if schedule.largest_gradient and not isinstance(optimizer, torch.optim.SparseAdam):
+                self._scaler.unscale_(optimizer)
+                parts = [part for group in optimizer.param_groups for part in group["params"]]
+                nn.utils.clip_grad_norm_(parts, schedule.largest_gradient)
+            self._scaler.step(optimizer)
+            optimizer.zero_grad()
+        self._scaler.update()
+        return loss.detach()
+
+    def state(self) -> dict[str, Tensor]:
+        state = {
+            f"{number}.{index}.{name}": torch.as_tensor(value)
+            for number, optimizer in enumerate(self._optimizers)
+            for index, values in optimizer.state_dict()["state"].items()
+            for name, value in values.items()
+        }
+        scaler = self._scaler.state_dict()
+        return state | {f"scaler.{name}": torch.tensor(value) for name, value in scaler.items()}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        for number, optimizer in enumerate(self._optimizers):
+            values: dict[int, dict[str, object]] = defaultdict(dict)
+            for key, value in under(f"{number}.", state).items():
+                index, name = key.split(".")
+                values[int(index)][name] = value if value.is_floating_point() else value.item()
+            optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(values)})
+        if scaler := under("scaler.", state):
+            self._scaler.load_state_dict({name: value.item() for name, value in scaler.items()})
+
+
+def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
+    """Plain Adam would go on moving a rare feature's row for many steps after each sight of it."""
+    schedule = objective.schedule
+    tables = [part for part in objective.modules() if isinstance(part, nn.EmbeddingBag)]
+    for table in tables:
+        table.sparse = True
+    rows = {id(table.weight) for table in tables}
+    by_rate: dict[bool, dict[float, list[nn.Parameter]]] = defaultdict(lambda: defaultdict(list))
+    for name, part in objective.named_parameters():
+        own = (rate for start, rate in schedule.own_rates.items() if name.startswith(start))
+        if part.requires_grad:
+            by_rate[id(part) in rows][next(own, schedule.learning_rate)].append(part)
+    dense, sparse = (
+        [{"params": parts, "full_rate": rate} for rate, parts in by_rate[is_table].items()]
+        for is_table in (False, True)
+    )
+    adam = torch.optim.AdamW(dense, betas=_BETAS, weight_decay=schedule.weight_decay, fused=True)
+    return [adam, torch.optim.SparseAdam(sparse, betas=_BETAS)] if sparse else [adam]
