@@ -11,6 +11,7 @@ from torch import Tensor
 from tensorvine.charts.backends import InsideOutside
 from tensorvine.charts.native import import_kernels
 from tensorvine.charts.vine import tensor
+from tensorvine.charts.vine.band import at_heads
 from tensorvine.charts.vine.problem import Frame, Scores
 
 
@@ -18,6 +19,11 @@ from tensorvine.charts.vine.problem import Frame, Scores
 def kernels() -> ModuleType:
     """The numba back end, imported on first use, as numba is slow to import."""
     return import_kernels("tensorvine.charts.vine.cpu")
+
+
+@cache
+def _ranking() -> ModuleType:
+    return import_kernels("tensorvine.charts.vine.ranking")
 
 
 def _module(backend: str) -> Any:
@@ -45,6 +51,21 @@ def best(
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     """The best score, without a gradient, and its heads."""
     return _module(backend).best(scores, frame)
+
+
+def k_best(
+    scores: Scores, frame: Frame, backend: str, count: int
+) -> tuple[Float[Tensor, "count batch"], Int[Tensor, "count batch words"]]:
+    """Differentiable scores in the widest float, and heads, best first."""
+    if backend != "cpu" or scores.first is not None or scores.final is not None:
+        return tensor.k_best(scores, frame, count)[:2]
+    totals, heads = _ranking().k_best(scores, frame, count)
+    if scores.need_gradient():
+        # The parts add only their gradient: summing them anew could round ties out of order.
+        roots = scores.root[..., 0].where(heads == 0, 0)
+        parts = at_heads(scores.arcs, heads, frame).where(heads > 0, roots)
+        totals = totals + (parts - parts.detach()).sum(-1)
+    return totals, heads
 
 
 def sample(

@@ -202,13 +202,14 @@ class VineCRF(Layer):
 
     def topk(self, count: int) -> Parses:
         """The best parses in order, padded with -inf and -1. Labelled parses can share heads."""
-        return Parses(*self._ranked(count)[:2])
+        if self._inputs.labels is not None:
+            return Parses(*self.topk_with_labels(count)[:2])
+        check_count(count)
+        totals, heads = ops.k_best(self._scores(), self._frame, self._backend, int(count))
+        return Parses(totals.to(self._inputs.dtype), heads)
 
     def topk_with_labels(self, count: int) -> LabelledParses:
         likelihood.label_count(self._inputs)
-        return self._ranked(count)
-
-    def _ranked(self, count: int) -> LabelledParses:
         check_count(count)
         totals, heads, labels = tensor.k_best(self._scores(), self._frame, count)
         return LabelledParses(totals.to(self._inputs.dtype), heads, labels)
