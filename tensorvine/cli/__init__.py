@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import typer
 
+from tensorvine.cli.download import download
 from tensorvine.cli.evaluate import evaluate
 from tensorvine.cli.parse import parse
 from tensorvine.cli.train import train
@@ -18,7 +19,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (train, evaluate, parse):
+for command in (train, evaluate, parse, download):
     app.command()(command)
 
 
