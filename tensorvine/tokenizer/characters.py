@@ -1,0 +1,76 @@
+"""What Unicode says of each character, as arrays. Saved models depend on all of this."""
+
+import sys
+import unicodedata
+from zlib import crc32
+
+import numpy as np
+from jaxtyping import Int, UInt64
+
+# The kinds of characters. A mark, which includes the joiner, belongs to the character before it.
+SPACE, LOWER, UPPER, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 10)
+_KINDS = {"Ll": LOWER, "Lu": UPPER, "Lt": UPPER, "Nd": DIGIT}
+_KINDS |= dict.fromkeys(("So", "Sm", "Cn"), SYMBOL) | dict.fromkeys(("Mn", "Mc", "Me", "Cf"), MARK)
+_EXCEPTIONS = (
+    (0x200B, 0x200B, OTHER),  # the zero-width space
+    (0x200D, 0x200D, JOINER),
+    (0x1160, 0x11FF, MARK),  # the vowels and finals of decomposed Hangul
+    (0xD7B0, 0xD7FF, MARK),
+    (0xFF9E, 0xFF9F, MARK),  # the voicing of half-width kana
+    (0x1F3FB, 0x1F3FF, MARK),  # skin tones
+    (0x1F1E6, 0x1F1FF, FLAG),  # two of these make a flag
+)
+# Text is typeset more often than treebanks are.
+_PLAIN = dict(zip("\u2018\u2019\u201c\u201d\u201e\u2010\u2011", '\'\'"""--', strict=True))
+
+# A row for each code point, filled in when it is first met.
+_TABLE = np.zeros((sys.maxunicode + 1, 4), np.int32)
+_BASE = 0x9E3779B97F4A7C15
+
+Indices = Int[np.ndarray, " items"]
+Hashes = UInt64[np.ndarray, " items"]
+
+
+def folded(text: str) -> str:
+    """In lower case and with plain quotes, character for character."""
+    return text.lower() if text.isascii() else "".join([_PLAIN.get(c, c.lower()[0]) for c in text])
+
+
+def kind_of(character: str) -> int:
+    if character.isspace():
+        return SPACE
+    special = (kind for first, last, kind in _EXCEPTIONS if first <= ord(character) <= last)
+    return next(special, _KINDS.get(unicodedata.category(character), OTHER))
+
+
+def is_unspaced(character: str) -> bool:
+    """Whether it is of Chinese or Japanese, where lines break anywhere."""
+    wide = unicodedata.east_asian_width(character) in "WF" and kind_of(character) == OTHER
+    return wide and not unicodedata.name(character, "").startswith("HANGUL")
+
+
+def _row(character: str) -> tuple[int, int, int, int]:
+    kind, shape = kind_of(character), unicodedata.category(character)
+    plain = "0" if kind == DIGIT else folded(character)
+    if shape == "Lo":
+        shape = unicodedata.name(character, "").partition(" ")[0]  # the script
+    elif shape[0] == "P":
+        shape = unicodedata.category(plain)
+    return kind, ord(plain), crc32(shape.encode()) >> 1, is_unspaced(character)
+
+
+class Characters:
+    def __init__(self, text: str) -> None:
+        codes = np.frombuffer(text.encode("utf-32-le"), np.uint32)
+        for code in np.unique(codes[_TABLE[codes, 0] == 0]).tolist():
+            _TABLE[code] = _row(chr(code))
+        self.kinds, self.plain, self.shapes, self.unspaced = _TABLE.take(codes, 0).T.copy()
+        # A polynomial hash modulo 2 ** 64: sums of prefixes give that of any span in one step.
+        powers = np.full(len(codes) + 1, _BASE, np.uint64).cumprod()
+        self._inverses = np.full(len(codes) + 1, pow(_BASE, -1, 1 << 64), np.uint64).cumprod()
+        self._sums = np.zeros_like(powers)
+        np.cumsum(powers[:-1] * (self.plain + 1).astype(np.uint64), out=self._sums[1:])
+
+    def hashes(self, starts: Indices, ends: Indices) -> Hashes:
+        """Of the spans' plain spelling."""
+        return (self._sums[ends] - self._sums[starts]) * self._inverses[starts]

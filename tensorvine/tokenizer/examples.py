@@ -1,0 +1,78 @@
+"""A treebank's tokens, and the rules that are learned from them by counting."""
+
+import sys
+import unicodedata
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from tensorvine.tokenizer.characters import LOWER, UPPER, folded
+from tensorvine.tokenizer.multiword import Words, learn_rules
+from tensorvine.tokenizer.network import CUT, SPACES_IN_WORDS
+from tensorvine.tokenizer.units import Cuts, find_units
+from tensorvine.treebank import Sentence
+from tensorvine.treebank.surface import starts_paragraph, written_tokens
+
+# A run of letters is offered to the network in parts if this share of its uses are cut so.
+_SHARE_CUT = 0.2
+# Below this share of the tokens, words with spaces are taken for slips.
+_SHARE_WITH_SPACES = 1e-4
+_TOKENS_AT_ONCE = 50_000
+
+
+class TokenizerExamples:
+    def __init__(self) -> None:
+        # An item for each token.
+        self.forms: list[str] = []
+        self.space_after: list[bool] = []
+        self.multiword: list[bool] = []
+        # An item for each sentence.
+        self.sentence_ends: list[int] = []
+        self.opens_paragraph: list[bool] = []
+        self._expansions: Counter[tuple[str, Words]] = Counter()
+
+    def add(self, sentence: Sentence) -> None:
+        tokens = [token for token in written_tokens(sentence) if token.form.strip()]
+        for token in tokens:
+            form, *words = map(_tidy, (token.form, *token.words))
+            self.forms.append(sys.intern(form))
+            self.space_after.append(token.space_after)
+            self.multiword.append(bool(words))
+            if words and all(words):
+                self._expansions[folded(form), tuple(map(folded, words))] += 1
+        if tokens:
+            self.sentence_ends.append(len(self.forms))
+            self.opens_paragraph.append(starts_paragraph(sentence))
+
+    def rules(self) -> list[str]:
+        """All that a `Tokenizer` needs beside its weights. No rule holds more than a token."""
+        rules = [*learn_rules(self._expansions), *((CUT, *parts) for parts in self._cuts())]
+        if sum(" " in form for form in self.forms) > _SHARE_WITH_SPACES * len(self.forms):
+            rules.append((SPACES_IN_WORDS,))
+        return ["\t".join(rule) for rule in rules]
+
+    def _cuts(self) -> list[Words]:
+        uses: Counter[str] = Counter()
+        cut: Counter[Words] = Counter()
+        for first in range(0, len(self.forms), _TOKENS_AT_ONCE):
+            some = slice(first, first + _TOKENS_AT_ONCE)
+            pairs = zip(self.forms[some], self.space_after[some], strict=True)
+            written = [form + " " * space for form, space in pairs]
+            units = find_units(["".join(written)], Cuts())
+            text, kinds = folded(units.text), units.characters.kinds
+            spans = list(zip(units.starts.tolist(), units.ends.tolist(), strict=True))
+            uses.update(text[start:end] for start, end in spans)
+            starts = np.cumsum(list(map(len, written)))[:-1]
+            starts = starts[~np.isin(starts, units.starts) & np.isin(kinds[starts], (LOWER, UPPER))]
+            around = np.searchsorted(units.starts, starts) - 1
+            for unit in np.unique(around).tolist():
+                edges = spans[unit][0], *starts[around == unit].tolist(), spans[unit][1]
+                cut[tuple(text[start:end] for start, end in pairwise(edges))] += 1
+        # The commonest way to cut a run comes last, and so is the one that stays.
+        ways = {"".join(parts): parts for parts, _ in reversed(cut.most_common())}
+        return sorted(parts for run, parts in ways.items() if cut[parts] >= _SHARE_CUT * uses[run])
+
+
+def _tidy(form: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(form.split()))

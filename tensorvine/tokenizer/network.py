@@ -1,0 +1,99 @@
+"""The network that says, for each unit, whether a token or a sentence ends there."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from tensorvine.encoders.recurrent import BiLSTM
+from tensorvine.tokenizer.features import DROPOUT, unit_features
+from tensorvine.tokenizer.multiword import Expander
+from tensorvine.tokenizer.units import Cuts, Units
+
+# The network's outputs, as log odds. The last two are for a unit that ends a token.
+TOKEN_ENDS, MULTIWORD, SENTENCE_ENDS = range(3)
+# Kinds of rules, beside those for multiword tokens. A rule's fields are separated by tabs.
+CUT, SPACES_IN_WORDS = "cut", "spaces in words"
+
+_BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 2
+_WINDOW, _MARGIN = 160, 16
+_UNITS_IN_BATCH = 4096
+
+
+class Window(NamedTuple):
+    """The network reads the units from `start` to `end`, and answers for those of `kept`."""
+
+    start: int
+    end: int
+    kept: slice
+
+    @property
+    def size(self) -> int:
+        return self.end - self.start
+
+
+def windows(units: Units) -> Iterator[Window]:
+    """None spans two paragraphs, so what a paragraph gets does not depend on the others."""
+    first = 0
+    for last in units.paragraph_ends().tolist():
+        parts = max(1, -(-(last - first - 2 * _MARGIN) // (_WINDOW - 2 * _MARGIN)))
+        for part in range(parts):
+            start, end = (first + (last - first) * at // parts for at in (part, part + 1))
+            yield Window(max(first, start - _MARGIN), min(last, end + _MARGIN), slice(start, end))
+        first = last
+
+
+def padded(rows: Tensor, batch: Sequence[Window], padding: int) -> Tensor:
+    return nn.utils.rnn.pad_sequence([rows[w.start : w.end] for w in batch], True, padding)
+
+
+class Tokenizer(nn.Module):
+    def __init__(self, rules: list[str], *, fast: bool) -> None:
+        """`rules` is what `TokenizerExamples.rules` gave. `fast` is as for `BiLSTM`."""
+        super().__init__()
+        fields = [rule.split("\t") for rule in rules]
+        self.expand = Expander(fields)
+        self.cuts = Cuts(parts for kind, *parts in fields if kind == CUT)
+        self.spaces_in_words = SPACES_IN_WORDS in rules
+        weight = 0.02 * torch.randn(_BUCKETS, _SIZE)
+        self.table = nn.EmbeddingBag(_BUCKETS, _SIZE, mode="sum", _weight=weight)
+        self.encoder = BiLSTM(_SIZE, _HIDDEN, _LAYERS, dropout=0.15, fast=fast)
+        self.output = nn.Linear(2 * _HIDDEN, 3)
+        self.shortcut = nn.Linear(_SIZE, 3, bias=False)
+
+    def features(self, units: Units) -> Int[Tensor, "units features"]:
+        return torch.from_numpy(unit_features(units, self.table.num_embeddings))
+
+    def forward(
+        self, features: Int[Tensor, "units features"], batch: Sequence[Window]
+    ) -> Float[Tensor, "batch steps 3"]:
+        device = self.table.weight.device
+        rows = padded(features, batch, 0).to(device)
+        present = rows > 0
+        if self.training:
+            chance = torch.rand(rows.shape, device=device)
+            present &= chance >= chance.new_tensor(DROPOUT)
+        # Most units lack most features, and bags of uneven size spend no time on those.
+        counts = present.sum(2, dtype=rows.dtype).flatten()
+        vectors = self.table(rows[present], counts.cumsum(0, dtype=rows.dtype) - counts)
+        vectors = vectors.unflatten(0, rows.shape[:2])
+        lengths = torch.tensor([window.size for window in batch], device=device)
+        return self.output(self.encoder(vectors, lengths)) + self.shortcut(vectors)
+
+    @torch.inference_mode()
+    def odds(self, units: Units) -> Float[np.ndarray, "units 3"]:
+        features, odds = self.features(units), np.empty((len(units.starts), 3), np.float32)
+        waiting = sorted(windows(units), key=lambda window: window.size)
+        was_training = self.training
+        self.train(False)
+        while waiting:
+            count = _UNITS_IN_BATCH // waiting[-1].size
+            batch, waiting = waiting[-count:], waiting[:-count]
+            scores = self(features, batch).float().cpu().numpy()
+            for row, (start, _, kept) in zip(scores, batch, strict=True):
+                odds[kept] = row[kept.start - start : kept.stop - start]
+        self.train(was_training)
+        return odds

@@ -1,0 +1,142 @@
+"""What the tokenizer is trained on: the treebank's text, laid out a little anew in each epoch."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from tensorvine.metrics.shares import Stratum, precision_and_recall
+from tensorvine.schedule import Schedule
+from tensorvine.tokenizer.characters import is_unspaced
+from tensorvine.tokenizer.examples import TokenizerExamples
+from tensorvine.tokenizer.network import (
+    MULTIWORD,
+    SENTENCE_ENDS,
+    TOKEN_ENDS,
+    Tokenizer,
+    Window,
+    padded,
+    windows,
+)
+from tensorvine.tokenizer.segmenting import segment
+from tensorvine.tokenizer.units import Flags, find_units
+from tensorvine.treebank import Sentence
+from tensorvine.treebank.surface import raw_text, written_tokens
+from tensorvine.treebank.text import from_string
+
+# An epoch repeats a small treebank, and takes a sample of a large one.
+_FEWEST_TOKENS, _MOST_REPEATS, _MOST_TOKENS = 20_000, 16, 400_000
+# The chance that a paragraph starts with a sentence where the treebank starts one, and elsewhere.
+_KEPT_BREAKS, _NEW_BREAKS = 0.7, 0.05
+# The chance that a space beside punctuation goes; and the same where the treebank marks no spacing.
+_LOST_SPACES, _GUESSED_SPACES = 0.02, 0.5
+_NOT_ASKED = -1
+
+
+class TokenizerObjective(nn.Module):
+    headline: str | None = "segmentation"
+
+    def __init__(self, tokenizer: Tokenizer, examples: TokenizerExamples, epochs: int) -> None:
+        super().__init__()
+        self.tokenizer, self._examples = tokenizer, examples
+        self.schedule = Schedule(epochs, learning_rate=0.006, batch_size=1500, warmup=0.02)
+        self._space_after = np.array(examples.space_after)
+        self._loss_of_space = _chances_of_losing_spaces(examples)
+        self._features = self._answers = torch.empty(0)
+        self._windows: list[Window] = []
+
+    def draw_epoch(self) -> list[int]:
+        examples = self._examples
+        repeats = min(_MOST_REPEATS, -(-_FEWEST_TOKENS // len(examples.forms)))
+        paragraphs = [paragraph for _ in range(repeats) for paragraph in self._draw_paragraphs()]
+        tokens = np.concatenate(paragraphs)
+        last = np.cumsum(list(map(len, paragraphs))) - 1
+        spaces = self._space_after[tokens] & ~_draw(self._loss_of_space[tokens])
+        spaces[last] = False
+        forms = [examples.forms[token] for token in tokens.tolist()]
+        written = [form + " " * space for form, space in zip(forms, spaces.tolist(), strict=True)]
+        texts = ["".join(written[start:end]) for start, end in pairwise([0, *(last + 1)])]
+        units = find_units(texts, self.tokenizer.cuts)
+
+        spaces[last] = True
+        ends = np.cumsum(np.array(list(map(len, forms))) + spaces) - spaces
+        # A token that ends inside a unit is beyond the network.
+        _, closing, reached = np.intersect1d(units.ends, ends, True, return_indices=True)
+        answers = np.full((len(units.ends), 3), _NOT_ASKED, np.int8)
+        answers[:, TOKEN_ENDS] = 0
+        answers[closing, TOKEN_ENDS] = 1
+        answers[closing, MULTIWORD] = np.array(examples.multiword)[tokens[reached]]
+        answers[closing, SENTENCE_ENDS] = np.isin(tokens[reached] + 1, examples.sentence_ends)
+        self._features, self._answers = self.tokenizer.features(units), torch.from_numpy(answers)
+        self._windows = list(windows(units))
+        return [window.size for window in self._windows]
+
+    def _draw_paragraphs(self) -> list[np.ndarray]:
+        """The numbers of each one's tokens."""
+        examples = self._examples
+        breaks = _draw(np.where(examples.opens_paragraph[1:], _KEPT_BREAKS, _NEW_BREAKS))
+        starts = np.array(examples.sentence_ends[:-1], int)[breaks]
+        paragraphs = np.split(np.arange(len(examples.forms)), starts)
+        share = _MOST_TOKENS / len(examples.forms)
+        chosen = torch.randperm(len(paragraphs))[: 1 + int(share * len(paragraphs))]
+        return [paragraphs[index] for index in chosen.tolist()]
+
+    def forward(self, batch: list[int]) -> Float[Tensor, ""]:
+        chosen = [self._windows[index] for index in batch]
+        odds = self.tokenizer(self._features, chosen).float()
+        answers = padded(self._answers, chosen, _NOT_ASKED).to(odds)
+        asked = (answers != _NOT_ASKED).to(odds)
+        loss = binary_cross_entropy_with_logits(odds, answers * asked, asked, reduction="sum")
+        return loss / sum(window.size for window in chosen)
+
+    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
+        """F1 of words and of sentences, and a mean in which words count most."""
+        found = _spans(segment(from_string(raw_text(dev)), self.tokenizer))
+        words, sentences = (
+            precision_and_recall(Stratum(len(gold & ours), len(gold), len(ours)))["f1"]
+            for gold, ours in zip(_spans(dev), found, strict=True)
+        )
+        return {
+            "words": words,
+            "sentences": sentences,
+            "segmentation": (9 * words + sentences) / 10,
+        }
+
+
+def _draw(chances: Float[np.ndarray, " items"]) -> Flags:
+    return torch.rand(len(chances)).numpy() < chances
+
+
+def _chances_of_losing_spaces(examples: TokenizerExamples) -> Float[np.ndarray, " tokens"]:
+    """People leave out spaces beside punctuation, and a treebank may not say where."""
+    forms, unmarked = examples.forms, all(examples.space_after)
+    traits = {
+        form: (unicodedata.category(form[0])[0] == "P", is_unspaced(form[0])) for form in set(forms)
+    }
+    punctuation, unspaced = np.array([traits[form] for form in forms]).T
+    chances = (punctuation ^ np.roll(punctuation, -1)) * (
+        _GUESSED_SPACES if unmarked else _LOST_SPACES
+    )
+    # Such text has no space between sentences, whatever the treebank says of their last tokens.
+    suspect = unmarked | np.isin(np.arange(len(forms)) + 1, examples.sentence_ends)
+    return np.where(suspect & unspaced, 0.9, chances)
+
+
+def _spans(sentences: Iterable[Sentence]) -> tuple[set[object], set[object]]:
+    """Words and sentences, by their places in the text without its spaces."""
+    words: set[object] = set()
+    whole: set[object] = set()
+    end = 0
+    for sentence in sentences:
+        first = end
+        for token in written_tokens(sentence):
+            start, end = end, end + len(unicodedata.normalize("NFC", "".join(token.form.split())))
+            parts = enumerate(word.lower() for word in token.words or [""])
+            words.update((start, end, *part) for part in parts)
+        whole.add((first, end))
+    return words, whole

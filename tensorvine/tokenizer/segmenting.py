@@ -1,0 +1,141 @@
+"""Streams passages of text into sentences, a bounded batch at a time."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tensorvine.tokenizer.network import Tokenizer
+from tensorvine.tokenizer.tokens import Tokens
+from tensorvine.treebank import Sentence
+from tensorvine.treebank.text import Passage
+
+CHARACTERS_IN_BATCH = 150_000
+WORDS_IN_CALL = 30_000
+RUN_WORDS = 200
+# With no likely end of a sentence, a run grows to one of these sizes.
+LONGEST_RUN_WORDS, LONGEST_RUN_CHARACTERS = 3000, 40_000
+# How many tokens the network must have seen after a cut, in a paragraph that may go on.
+_CONTEXT = 16
+
+
+class Run(NamedTuple):
+    """A paragraph, or some sentences of a long one."""
+
+    forms: list[str]  # of words: multiword tokens are expanded
+    odds: list[float]  # log odds that a sentence ends after each word; -inf where none may
+
+
+# Gives for each run the sorted numbers of words after which a sentence ends, the last included.
+Choose = Callable[[list[Run]], list[list[int]]]
+
+
+class _Span(NamedTuple):
+    """A run, by the numbers of its tokens."""
+
+    first: int
+    last: int
+    source: str
+    opens_paragraph: bool
+
+
+def segment(
+    passages: Iterable[Passage], tokenizer: Tokenizer, choose: Choose | None = None
+) -> Iterator[Sentence]:
+    """The sentences, numbered from 1. Without `choose`, they end where the odds are above 0."""
+    numbers = count(1)
+    for tokens, spans in _batches(passages, tokenizer):
+        for span, ends in zip(spans, _sentence_ends(tokens, spans, choose), strict=True):
+            for first, last in pairwise([span.first, *ends]):
+                comments = ["# newpar"] * (span.opens_paragraph and first == span.first)
+                comments.append(f"# sent_id = {next(numbers)}")
+                yield tokens.sentence(first, last, comments, span.source)
+
+
+def _batches(
+    passages: Iterable[Passage], tokenizer: Tokenizer
+) -> Iterator[tuple[Tokens, list[_Span]]]:
+    held: list[Passage] = []
+    size = 0
+    for passage in passages:
+        passage.check_encoding()
+        goes_on = bool(held) and passage.continues(held[-1])
+        if size >= CHARACTERS_IN_BATCH:
+            tokens = Tokens(held, tokenizer)
+            spans = list(_spans(tokens, held))
+            held = _unfinished(tokens, spans, held[-1]) if goes_on else []
+            size = sum(len(rest.text) for rest in held)
+            yield tokens, spans
+        if goes_on:
+            held[-1] = held[-1]._replace(text=held[-1].text + passage.text)
+        else:
+            held.append(passage._replace(opens_paragraph=True))
+        size += len(passage.text)
+    if held:
+        tokens = Tokens(held, tokenizer)
+        yield tokens, list(_spans(tokens, held))
+
+
+def _unfinished(tokens: Tokens, spans: list[_Span], passage: Passage) -> list[Passage]:
+    """Take back the last runs of a paragraph that goes on. Their text is read again."""
+    span, total = spans.pop(), len(tokens.starts)
+    opening = [0, *tokens.passage_ends][-2]
+    near = tokens.ends[-1] - LONGEST_RUN_CHARACTERS // 4
+    if span.first > max(opening, total - _CONTEXT) and tokens.starts[span.first] > near:
+        span = spans.pop()
+    if span.first == opening:
+        return [passage]
+    return [passage.after(tokens.starts[span.first] - passage.offset)]
+
+
+def _spans(tokens: Tokens, passages: list[Passage]) -> Iterator[_Span]:
+    first = 0
+    for passage, end in zip(passages, tokens.passage_ends, strict=True):
+        opens = passage.opens_paragraph
+        while first < end:
+            last = _run_end(tokens, first, end)
+            yield _Span(first, last, passage.source, opens)
+            first, opens = last, False
+
+
+def _run_end(tokens: Tokens, first: int, end: int) -> int:
+    """Where to cut the run that starts at `first`, in a paragraph that stops at `end`."""
+    before, farthest = tokens.words_before, tokens.starts[first] + LONGEST_RUN_CHARACTERS
+    limit = bisect_right(tokens.ends, farthest, first + 1, end)
+    limit = bisect_left(before, before[first] + LONGEST_RUN_WORDS, first + 1, limit)
+    usual = bisect_left(before, before[first] + RUN_WORDS, first + 1, limit)
+    if usual == end:
+        return end
+    odds, size = tokens.odds[first:limit], usual - first
+    # The surest end in the second half, so that runs are not needlessly short, or else in all.
+    for start in (size // 2, 0):
+        if odds[best := start + int(odds[start:size].argmax())] > 0:
+            return first + best + 1
+    if len(likely := np.flatnonzero(odds > 0)):
+        return first + int(likely[0]) + 1
+    half = len(odds) // 2
+    return end if limit == end else first + half + int(odds[half:].argmax()) + 1
+
+
+def _sentence_ends(
+    tokens: Tokens, spans: list[_Span], choose: Choose | None
+) -> Iterator[list[int]]:
+    """For each span, counted in tokens."""
+    if choose is None:
+        likely = (np.flatnonzero(tokens.odds > 0) + 1).tolist()
+        for first, last, *_ in spans:
+            yield [*likely[bisect_right(likely, first) : bisect_left(likely, last)], last]
+        return
+    before = tokens.words_before
+    calls = max(1, round(before[-1] / WORDS_IN_CALL))
+    edges = [len(spans) * call // calls for call in range(calls + 1)]
+    for some in filter(None, (spans[start:end] for start, end in pairwise(edges))):
+        chosen = choose([Run(*tokens.words(span.first, span.last)) for span in some])
+        for span, counts in zip(some, chosen, strict=True):
+            wanted = [before[span.first] + words for words in counts]
+            ends = [bisect_left(before, words, span.first + 1, span.last) for words in wanted]
+            if [before[end] for end in sorted({*ends, span.last})] != wanted:
+                raise ValueError(f"expected rising ends of tokens, up to the run's, got {counts}")
+            yield ends

@@ -1,0 +1,102 @@
+"""Cuts text into units: the stretches inside which no token ends.
+
+A unit is a run of digits, a run of letters that have case, or any other one character with its
+marks. So the network takes a step for each Chinese character, but few for each English word.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from tensorvine.tokenizer import characters as kinds
+from tensorvine.tokenizer.characters import Characters, Indices
+
+Flags = Bool[np.ndarray, " items"]
+
+# What follows a unit. A wrap is a line break in a script that has no spaces.
+NOTHING, WRAP, SPACE, PARAGRAPH = range(4)
+# About the most characters in a unit or a token, so that memory is bounded on any input.
+LONGEST = 2048
+
+
+class Units(NamedTuple):
+    text: str  # the paragraphs, each with one space after it
+    characters: Characters
+    starts: Indices
+    ends: Indices
+    gaps: Indices
+
+    def paragraph_ends(self) -> Indices:
+        """Counted in units."""
+        return np.flatnonzero(self.gaps == PARAGRAPH) + 1
+
+
+class Cuts:
+    """Runs of letters in which the treebank may end a token, as in "a|lot", given in parts."""
+
+    def __init__(self, runs: Iterable[Sequence[str]] = ()) -> None:
+        runs = list(runs)
+        sizes = np.array([sum(map(len, parts)) for parts in runs], int)
+        characters = Characters("".join(map("".join, runs)))
+        self._hashes = characters.hashes(sizes.cumsum() - sizes, sizes.cumsum())
+        places = (np.cumsum(list(map(len, parts[:-1]))).tolist() for parts in runs)
+        self._places = dict(zip(self._hashes.tolist(), places, strict=True))
+
+    def inside(self, characters: Characters, starts: Indices, ends: Indices) -> Indices:
+        hashes = characters.hashes(starts, ends)
+        found = np.flatnonzero(np.isin(hashes, self._hashes))
+        runs = zip(starts[found].tolist(), hashes[found].tolist(), strict=True)
+        return np.array([start + at for start, run in runs for at in self._places[run]], int)
+
+
+def latest(flags: Flags) -> Indices:
+    """For each item, the nearest flagged one that is not after it."""
+    return np.maximum.accumulate(np.arange(len(flags)) * flags)
+
+
+def bounded(opens: Flags, places: Indices) -> Flags:
+    """Which items open a group, once the groups that are too long have been cut."""
+    part = (places - places[latest(opens)]) // LONGEST
+    return opens | (part > np.roll(part, 1))
+
+
+def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
+    """Each paragraph must hold more than spaces."""
+    text = " ".join([*paragraphs, ""])
+    characters = Characters(text)
+    # Spaces are units too until the end, so that each unit ends where the next one starts.
+    clusters = np.flatnonzero(bounded(_opens_cluster(characters.kinds), np.arange(len(text))))
+    kind = characters.kinds[clusters]
+    before = np.roll(kind, 1)
+    same_run = (kind == before) & (kind >= kinds.LOWER) & (kind <= kinds.DIGIT)
+    same_run |= (kind == kinds.LOWER) & (before == kinds.UPPER)
+    edges = np.append(clusters[bounded(~same_run, clusters)], len(text))
+    if len(inner := cuts.inside(characters, edges[:-1], edges[1:])):
+        edges = np.sort(np.concatenate([edges, inner]), kind="stable")
+    written = characters.kinds[edges[:-1]] != kinds.SPACE
+    starts, ends = edges[:-1][written], edges[1:][written]
+
+    following = np.roll(starts, -1)
+    # Marks are parted only when there are thousands. Side by side again, they might not be in NFC.
+    apart = (following != ends) | (characters.kinds[following] >= kinds.MARK)
+    gaps = np.where(apart, SPACE, NOTHING)
+    unspaced = (characters.unspaced[starts] & characters.unspaced[following]).astype(bool)
+    for unit in np.flatnonzero(apart & unspaced).tolist():
+        if text[ends[unit] : following[unit]] in ("\n", "\r\n", "\r"):
+            gaps[unit] = WRAP
+    paragraph_ends = np.cumsum([len(paragraph) + 1 for paragraph in paragraphs])
+    gaps[np.searchsorted(starts, paragraph_ends) - 1] = PARAGRAPH
+    return Units(text, characters, starts, ends, gaps)
+
+
+def _opens_cluster(kind: Indices) -> Flags:
+    """False inside what a reader sees as one character. The text ends with a space."""
+    before = np.roll(kind, 1)
+    inside = (kind >= kinds.MARK) & (before != kinds.SPACE)
+    inside |= (kind == kinds.SYMBOL) & (before == kinds.JOINER)
+    if (flags := kind == kinds.FLAG).any():
+        first = latest(flags & (before != kinds.FLAG))
+        inside |= flags & ((np.arange(len(kind)) - first) % 2 == 1)
+    return ~inside

@@ -1,0 +1,66 @@
+"""The text behind a sentence: its tokens as they were written, and the comments that hold it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from tensorvine.treebank.sentences import Sentence
+
+_NEW_PARAGRAPH = re.compile(r"#\s*new(?:par|doc)\b")
+_DESCRIPTION = re.compile(r"#\s*(sent_id|text)\s*=")
+_MULTIWORD = re.compile(r"[0-9]+-([0-9]+)\t([^\t]*)\t")
+
+
+class Token(NamedTuple):
+    form: str
+    space_after: bool
+    words: tuple[str, ...] = ()  # of a multiword token only
+
+
+def written_tokens(sentence: Sentence) -> list[Token]:
+    multiword = {
+        before: row for before, line in sentence.other_lines if (row := _MULTIWORD.match(line))
+    }
+    tokens, end = [], 0
+    for at, word in enumerate(sentence.words):
+        if row := multiword.get(at):
+            end, misc = int(row[1]), row.string.rpartition("\t")[2]
+            words = tuple(part.form for part in sentence.words[at:end])
+            tokens.append(Token(row[2], _space_after(misc), words))
+        elif at >= end:
+            tokens.append(Token(word.form, _space_after(word.misc)))
+    return tokens
+
+
+def _space_after(misc: str) -> bool:
+    return "SpaceAfter=No" not in misc.split("|")
+
+
+def spelled(tokens: Iterable[Token]) -> str:
+    """With the space after the last token, if it has one."""
+    return "".join([token.form + " " * token.space_after for token in tokens])
+
+
+def starts_paragraph(sentence: Sentence) -> bool:
+    return any(_NEW_PARAGRAPH.match(line) for _, line in sentence.other_lines)
+
+
+def raw_text(sentences: Iterable[Sentence]) -> str:
+    """A treebank's text, with a blank line between paragraphs."""
+    paragraphs: list[list[str]] = []
+    for sentence in sentences:
+        if not paragraphs or starts_paragraph(sentence):
+            paragraphs.append([])
+        paragraphs[-1].append(spelled(written_tokens(sentence)))
+    return "\n".join("".join(paragraph).rstrip() + "\n" for paragraph in paragraphs)
+
+
+def described(sentence: Sentence, number: int) -> Sentence:
+    """The sentence with `# sent_id` and `# text`. Where it has its own, they stay."""
+    lines = sentence.other_lines
+    known = {found[1] for _, line in lines if (found := _DESCRIPTION.match(line))}
+    values = {"sent_id": number, "text": spelled(written_tokens(sentence)).strip()}
+    added = [(0, f"# {key} = {value}") for key, value in values.items() if key not in known]
+    comments = sum(before == 0 and line.startswith("#") for before, line in lines)
+    return replace(sentence, other_lines=[*lines[:comments], *added, *lines[comments:]])

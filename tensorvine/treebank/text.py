@@ -1,0 +1,92 @@
+"""Reads raw text, as passages of bounded size that know where they stand."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from tensorvine.treebank.files import Block
+from tensorvine.treebank.surface import described, raw_text, starts_paragraph
+
+__all__ = [
+    "Passage",
+    "described",
+    "from_pieces",
+    "from_string",
+    "raw_text",
+    "split",
+    "starts_paragraph",
+]
+
+BLOCK_SIZE = 8192
+_LINE_BREAK = re.compile(r"\r\n?|\n")
+_BLANK_LINES = re.compile(r"((?:\r\n?+|\n)[^\S\r\n]*[\r\n]\s*)")
+
+
+class Passage(NamedTuple):
+    """A paragraph or a part of one, as it stands in its source. A part may end inside a word."""
+
+    text: str
+    source: str
+    line: int
+    offset: int  # how many characters of the source come before it
+    opens_paragraph: bool
+
+    def check_encoding(self) -> None:
+        if not self.text.isascii():
+            Block(_LINE_BREAK.split(self.text), self.source, self.line).check_encoding()
+
+    def continues(self, earlier: "Passage") -> bool:
+        end = earlier.offset + len(earlier.text)
+        return not self.opens_paragraph and (self.source, self.offset) == (earlier.source, end)
+
+    def after(self, characters: int) -> "Passage":
+        line = self.line + _line_breaks(self.text[:characters])
+        return Passage(self.text[characters:], self.source, line, self.offset + characters, False)
+
+
+def split(lines: Iterable[str], source: str) -> Iterator[Passage]:
+    """Each line's end counts as one character, as it does in a file that Python reads as text."""
+    return from_pieces((piece for line in lines for piece in (line, "\n")), source)
+
+
+def from_string(text: str) -> Iterator[Passage]:
+    # A byte-order mark is not text, but here it has a place in the offsets.
+    return from_pieces([text.replace("\ufeff", " ", text.startswith("\ufeff"))], "<string>")
+
+
+def from_pieces(pieces: Iterable[str], source: str) -> Iterator[Passage]:
+    """The pieces of one text, line ends included, which may be cut anywhere."""
+    spaces, line, offset, opens = "", 1, 0, True
+    for block in _blocks(pieces):
+        # Spaces at a block's end wait for the next, as they may be the start of a blank line.
+        text = spaces + block
+        content = text.rstrip()
+        spaces = text[len(content) :]
+        parts = _BLANK_LINES.split(content)
+        if len(spaces) > BLOCK_SIZE:
+            parts.append(spaces[:-2] if spaces.endswith("\r\n") else spaces[:-1])
+            spaces = spaces[len(parts[-1]) :]
+        for index, part in enumerate(parts):
+            if index % 2:
+                opens = True
+            elif part and not part.isspace():
+                yield Passage(part, source, line, offset, opens)
+                opens = False
+            line, offset = line + _line_breaks(part), offset + len(part)
+
+
+def _blocks(pieces: Iterable[str]) -> Iterator[str]:
+    """All but the last have the same size, so that it does not matter how the text was cut."""
+    held = ""
+    for piece in pieces:
+        start = 0
+        while len(held) + len(piece) - start >= BLOCK_SIZE:
+            end = start + BLOCK_SIZE - len(held)
+            yield held + piece[start:end]
+            held, start = "", end
+        held += piece[start:]
+    yield held
+
+
+def _line_breaks(text: str) -> int:
+    return text.count("\n") + text.count("\r") - text.count("\r\n")
