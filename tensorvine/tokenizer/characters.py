@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Int, UInt64
 
 # The kinds of characters. A mark, which includes the joiner, belongs to the character before it.
-SPACE, LOWER, UPPER, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 10)
-_KINDS = {"Ll": LOWER, "Lu": UPPER, "Lt": UPPER, "Nd": DIGIT}
+SPACE, CASED, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 9)
+_KINDS = {"Ll": CASED, "Lu": CASED, "Lt": CASED, "Nd": DIGIT}
 _KINDS |= dict.fromkeys(("So", "Sm", "Cn"), SYMBOL) | dict.fromkeys(("Mn", "Mc", "Me", "Cf"), MARK)
 _EXCEPTIONS = (
     (0x200B, 0x200B, OTHER),  # the zero-width space

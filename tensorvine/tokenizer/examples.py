@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tensorvine.tokenizer.characters import LOWER, UPPER, folded
+from tensorvine.tokenizer.characters import CASED, folded
 from tensorvine.tokenizer.multiword import Words, learn_rules
 from tensorvine.tokenizer.network import CUT, SPACES_IN_WORDS
 from tensorvine.tokenizer.units import Cuts, find_units
@@ -64,7 +64,7 @@ class TokenizerExamples:
             spans = list(zip(units.starts.tolist(), units.ends.tolist(), strict=True))
             uses.update(text[start:end] for start, end in spans)
             starts = np.cumsum(list(map(len, written)))[:-1]
-            starts = starts[~np.isin(starts, units.starts) & np.isin(kinds[starts], (LOWER, UPPER))]
+            starts = starts[~np.isin(starts, units.starts) & (kinds[starts] == CASED)]
             around = np.searchsorted(units.starts, starts) - 1
             for unit in np.unique(around).tolist():
                 edges = spans[unit][0], *starts[around == unit].tolist(), spans[unit][1]

@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 from jaxtyping import Int
 
-from tensorvine.tokenizer.characters import LOWER, UPPER, Characters, Hashes, Indices
+from tensorvine.tokenizer.characters import CASED, Characters, Hashes, Indices
 from tensorvine.tokenizer.units import PARAGRAPH, SPACE, Units, latest
 
 # How often training hides each feature, in the order of `unit_features`.
@@ -30,7 +30,7 @@ def unit_features(units: Units, buckets: int) -> Int[np.ndarray, "units features
 
     word = hashes(starts, ends)
     shape = _mixed(characters.shapes[starts], characters.shapes[ends - 1], gap)
-    letters = np.isin(characters.kinds[starts], (LOWER, UPPER))
+    letters = characters.kinds[starts] == CASED
     spaced = characters.unspaced[starts] == 0
     # Punctuation is itself here, and a word is its case.
     outline = _mixed(shape, word * (spaced & ~letters))

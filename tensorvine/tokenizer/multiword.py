@@ -20,22 +20,23 @@ Rule = tuple[str, ...]
 
 class Expander:
     def __init__(self, rules: Iterable[Sequence[str]]) -> None:
-        """The earliest rule that matches is used. Rules of other kinds never match."""
+        """Rules of other kinds never match."""
         self._rules: dict[tuple[str, ...], tuple[int, Rule]] = {}
         for rank, rule in enumerate(map(tuple, rules)):
             self._rules.setdefault(rule[:2], (rank, rule))
 
-    def rule_for(self, plain: str) -> Rule | None:
-        matches = [self._rules[key] for key in _patterns(plain) if key in self._rules]
-        return min(matches)[1] if matches else None
+    def matches(self, plain: str) -> list[Rule]:
+        """The longest of each kind that fits, in the order of the rules. The first is used."""
+        longest = {key[0]: self._rules[key] for key in _patterns(plain) if key in self._rules}
+        return [rule for _, rule in sorted(longest.values())]
 
     def __call__(self, token: str) -> Words:
         """The token's words, in its own case; or none, if no rule fits."""
         plain = folded(token)
-        rule = self.rule_for(plain)
-        if rule is None or " " in token:
+        rules = self.matches(plain)
+        if not rules or " " in token:
             return ()
-        words = _applied(rule, plain)
+        words = _applied(rules[0], plain)
         if any(kind_of(word[0]) >= MARK for word in words):
             return ()
         if "".join(words) == plain:
@@ -53,21 +54,28 @@ class Expander:
 def learn_rules(seen: Mapping[tuple[str, Words], int]) -> list[Rule]:
     """From the counts of folded tokens with their words."""
     lexicon = dict(sorted(seen, key=lambda entry: (seen[entry], entry)))
-    right = Counter(rule for entry in lexicon.items() for rule in _affix_rules(*entry))
-    matched = Counter(pattern for token in lexicon for pattern in _patterns(token))
-    # Each token counts once, as new tokens are like the rare ones. The most reliable rule leads.
-    ranked = sorted(
-        (rule for rule in right if right[rule] > 1),
-        key=lambda rule: (-right[rule] / (matched[rule[:2]] + 1), rule),
+    # Each token counts once, as new tokens are like the rare ones. It votes for its widest rule.
+    offered = [list(_affix_rules(*entry)) for entry in lexicon.items()]
+    support = Counter(rule for rules in offered for rule in rules)
+    votes = Counter(max(rules, key=support.__getitem__) for rules in offered if rules)
+    candidates = [rule for rule, count in votes.most_common() if count > 1]
+
+    expander = Expander(candidates)
+    outcomes = Counter(
+        (rule, _applied(rule, token) == words)
+        for token, words in lexicon.items()
+        for rule in expander.matches(token)
     )
+    reliability = {rule: outcomes[rule, True] / (outcomes[rule, False] + 1) for rule in candidates}
+    ranked = sorted(filter(reliability.get, candidates), key=lambda rule: -reliability[rule])
+
     expander = Expander(ranked)
-    used, exceptions = set(), []
-    for token, words in sorted(lexicon.items()):
-        if (rule := expander.rule_for(token)) and _applied(rule, token) == words:
-            used.add(rule)
-        else:
-            exceptions.append((WHOLE, token, *words))
-    return [*exceptions, *(rule for rule in ranked if rule in used)]
+    exceptions = [
+        (WHOLE, token, *words)
+        for token, words in sorted(lexicon.items())
+        if [_applied(rule, token) for rule in expander.matches(token)[:1]] != [words]
+    ]
+    return [*exceptions, *ranked]
 
 
 def _patterns(token: str) -> Iterator[tuple[str, str]]:

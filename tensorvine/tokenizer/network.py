@@ -13,12 +13,14 @@ from tensorvine.tokenizer.features import DROPOUT, unit_features
 from tensorvine.tokenizer.multiword import Expander
 from tensorvine.tokenizer.units import Cuts, Units
 
-# The network's outputs, as log odds. The last two are for a unit that ends a token.
-TOKEN_ENDS, MULTIWORD, SENTENCE_ENDS = range(3)
+# The network's outputs. Four score a unit's place in its token, numbered 2 * opens + closes. The
+# others are log odds, for a unit that closes a token.
+PLACES, MULTIWORD, SENTENCE_ENDS, _OUTPUTS = slice(4), 4, 5, 6
 # Kinds of rules, beside those for multiword tokens. A rule's fields are separated by tabs.
 CUT, SPACES_IN_WORDS = "cut", "spaces in words"
 
-_BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 2
+_BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 1
+_DROPOUT = 0.25
 _WINDOW, _MARGIN = 160, 16
 _UNITS_IN_BATCH = 4096
 
@@ -60,16 +62,16 @@ class Tokenizer(nn.Module):
         self.spaces_in_words = SPACES_IN_WORDS in rules
         weight = 0.02 * torch.randn(_BUCKETS, _SIZE)
         self.table = nn.EmbeddingBag(_BUCKETS, _SIZE, mode="sum", _weight=weight)
-        self.encoder = BiLSTM(_SIZE, _HIDDEN, _LAYERS, dropout=0.15, fast=fast)
-        self.output = nn.Linear(2 * _HIDDEN, 3)
-        self.shortcut = nn.Linear(_SIZE, 3, bias=False)
+        self.encoder = BiLSTM(_SIZE, _HIDDEN, _LAYERS, dropout=_DROPOUT, fast=fast)
+        self.output = nn.Linear(2 * _HIDDEN, _OUTPUTS)
+        self.shortcut = nn.Linear(_SIZE, _OUTPUTS, bias=False)
 
     def features(self, units: Units) -> Int[Tensor, "units features"]:
         return torch.from_numpy(unit_features(units, self.table.num_embeddings))
 
     def forward(
         self, features: Int[Tensor, "units features"], batch: Sequence[Window]
-    ) -> Float[Tensor, "batch steps 3"]:
+    ) -> Float[Tensor, "batch steps outputs"]:
         device = self.table.weight.device
         rows = padded(features, batch, 0).to(device)
         present = rows > 0
@@ -84,16 +86,17 @@ class Tokenizer(nn.Module):
         return self.output(self.encoder(vectors, lengths)) + self.shortcut(vectors)
 
     @torch.inference_mode()
-    def odds(self, units: Units) -> Float[np.ndarray, "units 3"]:
-        features, odds = self.features(units), np.empty((len(units.starts), 3), np.float32)
+    def scores(self, units: Units) -> Float[np.ndarray, "units outputs"]:
+        features = self.features(units)
+        scores = np.empty((len(units.starts), _OUTPUTS), np.float32)
         waiting = sorted(windows(units), key=lambda window: window.size)
         was_training = self.training
         self.train(False)
         while waiting:
             count = _UNITS_IN_BATCH // waiting[-1].size
             batch, waiting = waiting[-count:], waiting[:-count]
-            scores = self(features, batch).float().cpu().numpy()
-            for row, (start, _, kept) in zip(scores, batch, strict=True):
-                odds[kept] = row[kept.start - start : kept.stop - start]
+            rows = self(features, batch).float().cpu().numpy()
+            for row, (start, _, kept) in zip(rows, batch, strict=True):
+                scores[kept] = row[kept.start - start : kept.stop - start]
         self.train(was_training)
-        return odds
+        return scores

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from tensorvine.metrics.shares import Stratum, precision_and_recall
 from tensorvine.schedule import Schedule
@@ -16,8 +16,8 @@ from tensorvine.tokenizer.characters import is_unspaced
 from tensorvine.tokenizer.examples import TokenizerExamples
 from tensorvine.tokenizer.network import (
     MULTIWORD,
+    PLACES,
     SENTENCE_ENDS,
-    TOKEN_ENDS,
     Tokenizer,
     Window,
     padded,
@@ -67,11 +67,12 @@ class TokenizerObjective(nn.Module):
         ends = np.cumsum(np.array(list(map(len, forms))) + spaces) - spaces
         # A token that ends inside a unit is beyond the network.
         _, closing, reached = np.intersect1d(units.ends, ends, True, return_indices=True)
-        answers = np.full((len(units.ends), 3), _NOT_ASKED, np.int8)
-        answers[:, TOKEN_ENDS] = 0
-        answers[closing, TOKEN_ENDS] = 1
-        answers[closing, MULTIWORD] = np.array(examples.multiword)[tokens[reached]]
-        answers[closing, SENTENCE_ENDS] = np.isin(tokens[reached] + 1, examples.sentence_ends)
+        closes = np.bincount(closing, minlength=len(units.ends))
+        answers = np.full((len(closes), 3), _NOT_ASKED, np.int8)
+        places, multiword, sentence_ends = answers.T
+        places[:] = 2 * np.roll(closes, 1) + closes
+        multiword[closing] = np.array(examples.multiword)[tokens[reached]]
+        sentence_ends[closing] = np.isin(tokens[reached] + 1, examples.sentence_ends)
         self._features, self._answers = self.tokenizer.features(units), torch.from_numpy(answers)
         self._windows = list(windows(units))
         return [window.size for window in self._windows]
@@ -88,10 +89,12 @@ class TokenizerObjective(nn.Module):
 
     def forward(self, batch: list[int]) -> Float[Tensor, ""]:
         chosen = [self._windows[index] for index in batch]
-        odds = self.tokenizer(self._features, chosen).float()
-        answers = padded(self._answers, chosen, _NOT_ASKED).to(odds)
-        asked = (answers != _NOT_ASKED).to(odds)
-        loss = binary_cross_entropy_with_logits(odds, answers * asked, asked, reduction="sum")
+        scores = self.tokenizer(self._features, chosen).float().flatten(0, 1)
+        answers = padded(self._answers, chosen, _NOT_ASKED).to(scores).flatten(0, 1)
+        places, flags = answers[:, 0].long(), answers[:, 1:]
+        odds, asked = scores[:, [MULTIWORD, SENTENCE_ENDS]], (flags != _NOT_ASKED).to(scores)
+        loss = cross_entropy(scores[:, PLACES], places, ignore_index=_NOT_ASKED, reduction="sum")
+        loss = loss + binary_cross_entropy_with_logits(odds, flags * asked, asked, reduction="sum")
         return loss / sum(window.size for window in chosen)
 
     def validate(self, dev: list[Sentence]) -> Mapping[str, float]:

@@ -4,11 +4,41 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
-from tensorvine.tokenizer.network import MULTIWORD, SENTENCE_ENDS, TOKEN_ENDS, Tokenizer
-from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, SPACE, bounded, find_units
+from tensorvine.tokenizer.network import MULTIWORD, PLACES, SENTENCE_ENDS, Tokenizer
+from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, SPACE, Flags, bounded, find_units
 from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.text import Passage
+
+
+def best_closings(places: Float[np.ndarray, "units 4"], forced: Flags) -> Flags:
+    """Which units close a token on the best path, where each unit opens one if the last closed.
+
+    Deciding one by one would leave half a decision, as in "week -ends". The last must be forced.
+    """
+    # Viterbi over two states needs only the lead of one over the other. A unit that stands
+    # between spaces has no choice, and that is most of them in most languages.
+    free = np.flatnonzero(~(forced & np.roll(forced, 1)))
+    lead, pointers = np.inf, []
+    for (inside, last, first, alone), must in zip(
+        places[free].tolist(), forced[free].tolist(), strict=True
+    ):
+        opens = lead + first > inside, lead + alone > last
+        pointers.append(opens)
+        if must:
+            lead = np.inf
+        elif lead == np.inf:
+            lead = alone - first
+        else:
+            lead = (lead + alone if opens[1] else last) - (lead + first if opens[0] else inside)
+    state, path = True, []
+    for opens in reversed(pointers):
+        path.append(state)
+        state = opens[state]
+    closes = forced.copy()
+    closes[free] |= np.array(path[::-1], bool)
+    return closes
 
 
 class Tokens:
@@ -16,10 +46,9 @@ class Tokens:
 
     def __init__(self, passages: Sequence[Passage], tokenizer: Tokenizer) -> None:
         units = find_units([passage.text for passage in passages], tokenizer.cuts)
-        odds = tokenizer.odds(units)
-        closes = (odds[:, TOKEN_ENDS] > 0) | (units.gaps == PARAGRAPH)
-        if not tokenizer.spaces_in_words:
-            closes |= units.gaps != NOTHING
+        scores = tokenizer.scores(units)
+        forced = units.gaps == PARAGRAPH if tokenizer.spaces_in_words else units.gaps != NOTHING
+        closes = best_closings(scores[:, PLACES], forced)
         opens = bounded(np.roll(closes, 1), units.starts)
         last = np.flatnonzero(np.roll(opens, -1))
         starts, ends, gaps = units.starts[opens], units.ends[last], units.gaps[last]
@@ -32,7 +61,7 @@ class Tokens:
             forms = [unicodedata.normalize("NFC", form) for form in forms]
         self._forms = forms
         self._spaces: list[bool] = (gaps >= SPACE).tolist()
-        self.odds = odds[last, SENTENCE_ENDS]
+        self.odds = scores[last, SENTENCE_ENDS]
         self.passage_ends: list[int] = (np.flatnonzero(gaps == PARAGRAPH) + 1).tolist()
 
         sizes = np.array([len(passage.text) + 1 for passage in passages])
@@ -41,7 +70,7 @@ class Tokens:
         self.starts: list[int] = (starts + shift).tolist()  # in their sources
         self.ends: list[int] = (ends + shift).tolist()
 
-        flagged = np.flatnonzero(odds[last, MULTIWORD] > 0).tolist()
+        flagged = np.flatnonzero(scores[last, MULTIWORD] > 0).tolist()
         self._expansions = {at: words for at in flagged if (words := tokenizer.expand(forms[at]))}
         counts = np.ones(len(forms), int)
         counts[list(self._expansions)] = list(map(len, self._expansions.values()))

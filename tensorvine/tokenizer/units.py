@@ -1,9 +1,10 @@
 """Cuts text into units: the stretches inside which no token ends.
 
-A unit is a run of digits, a run of letters that have case, or any other one character with its
-marks. So the network takes a step for each Chinese character, but few for each English word.
+A unit is a run of digits, a run of letters that have case, an address, or any other one character
+with its marks. So the network takes a step for each Chinese character, and each English word.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,16 @@ Flags = Bool[np.ndarray, " items"]
 NOTHING, WRAP, SPACE, PARAGRAPH = range(4)
 # About the most characters in a unit or a token, so that memory is bounded on any input.
 LONGEST = 2048
+# Addresses on the web, of mail and of files. A treebank has too few to teach that they stay whole.
+_ADDRESS = re.compile(
+    r"""(?<![\w.+-])(?=[\w+-]{1,64}+[.:@]\S)(?:
+        (?:[a-z]{3,8}://|www\.) [\w.~:/?#@!$&*+,;=%-]{0,2000} [\w/=]
+        | \w[\w.+-]{0,63}+ @ [\w.-]{0,250} \w
+        | (?:[\w-]{1,63}+\.){1,8} (?:com|org|net|edu|gov)\b (?:/[\w.~/?#&+=%-]{0,1000}[\w/])?
+        | (?:[\w-]{1,63}+\.){1,8} (?:pdf|docx?|xlsx?|pptx?|html?|txt|csv|jpe?g|png|gif)\b
+    )""",
+    re.ASCII | re.IGNORECASE | re.VERBOSE,
+)
 
 
 class Units(NamedTuple):
@@ -70,8 +81,11 @@ def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
     clusters = np.flatnonzero(bounded(_opens_cluster(characters.kinds), np.arange(len(text))))
     kind = characters.kinds[clusters]
     before = np.roll(kind, 1)
-    same_run = (kind == before) & (kind >= kinds.LOWER) & (kind <= kinds.DIGIT)
-    same_run |= (kind == kinds.LOWER) & (before == kinds.UPPER)
+    same_run = (kind == before) & ((kind == kinds.CASED) | (kind == kinds.DIGIT))
+    in_address = np.zeros(len(text), bool)
+    for address in _ADDRESS.finditer(text):
+        in_address[address.start() + 1 : address.end()] = True
+    same_run |= in_address[clusters]
     edges = np.append(clusters[bounded(~same_run, clusters)], len(text))
     if len(inner := cuts.inside(characters, edges[:-1], edges[1:])):
         edges = np.sort(np.concatenate([edges, inner]), kind="stable")
