@@ -9,7 +9,7 @@ from tensorvine.tokenizer.characters import CASED, Characters, Hashes, Indices
 from tensorvine.tokenizer.units import PARAGRAPH, SPACE, Units, latest
 
 # How often training hides each feature, in the order of `unit_features`.
-DROPOUT = (0.0, 0.05, 0.2, 0.3, 0.15, 0.15, 0.15, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3, 0.2, 0.2, 0.1)
+DROPOUT = (0.0, 0.1, 0.3, 0.5, 0.25, 0.25, 0.25, 0.45, 0.45, 0.5, 0.5, 0.5, 0.5, 0.3, 0.3, 0.2)
 _MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 

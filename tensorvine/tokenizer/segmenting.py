@@ -42,10 +42,13 @@ class _Span(NamedTuple):
 
 
 def segment(
-    passages: Iterable[Passage], tokenizer: Tokenizer, choose: Choose | None = None
+    passages: Iterable[Passage],
+    tokenizer: Tokenizer,
+    choose: Choose | None = None,
+    numbers: Iterator[int] | None = None,
 ) -> Iterator[Sentence]:
-    """The sentences, numbered from 1. Without `choose`, they end where the odds are above 0."""
-    numbers = count(1)
+    """Without `choose`, sentences end where the odds are above 0. Ids are `numbers`, or from 1."""
+    numbers = numbers or count(1)
     for tokens, spans in _batches(passages, tokenizer):
         for span, ends in zip(spans, _sentence_ends(tokens, spans, choose), strict=True):
             for first, last in pairwise([span.first, *ends]):

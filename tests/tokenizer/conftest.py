@@ -1,0 +1,53 @@
+import random
+
+import pytest
+import torch
+
+from tensorvine.runs.descent import Descent
+from tensorvine.tokenizer import Tokenizer, TokenizerExamples, TokenizerObjective
+from tensorvine.treebank import Sentence, Word
+
+
+def written(line):
+    """A sentence from its text, with | between tokens that touch, and token=word+word."""
+    sentence = Sentence([])
+    for chunk in line.split():
+        tokens = chunk.split("|")
+        for at, token in enumerate(filter(None, tokens), start=1):
+            misc, size = "SpaceAfter=No" if at < len(tokens) else "_", len(sentence)
+            form, _, words = token.replace("~", " ").partition("=")
+            if words:
+                sentence.words += map(Word, words.split("+"))
+                row = [f"{size + 1}-{len(sentence)}", form, *"_" * 7, misc]
+                sentence.other_lines.append((size, "\t".join(row)))
+            else:
+                sentence.words.append(Word(form, misc=misc))
+    return sentence
+
+
+def objective_for(sentences, epochs):
+    torch.manual_seed(0)
+    examples = TokenizerExamples()
+    for sentence in sentences:
+        examples.add(sentence)
+    return TokenizerObjective(Tokenizer(examples.rules(), fast=False), examples, epochs)
+
+
+def trained(sentences, epochs):
+    objective = objective_for(sentences, epochs)
+    list(Descent(objective, 0).run([], lambda share: None))
+    return objective.tokenizer
+
+
+@pytest.fixture(scope="session")
+def tokenizer():
+    choice = random.Random(0).choice
+    owners = [f"{name}'s={name}+'s" for name in ("Ann", "Bob", "Eve", "Max", "Kim", "Joe")]
+    slots = (
+        [*owners, "The", "Our", "Dr. Lee|,"],
+        ["dog", "cat", "café", "bird"],
+        ["ran", "sat", "went zum=zu+dem Zoo", "ate a|lot"],
+    )
+    lines = [" ".join(map(choice, slots)) + choice(["|.", "|!"]) for _ in range(40)]
+    lines += ["我們|喜歡|貓|。|", "貓|喜歡|我們|。|"] * 4
+    return trained(map(written, lines), epochs=5)
