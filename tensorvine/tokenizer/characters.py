@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Int, UInt64
 
 # The kinds of characters. A mark, which includes the joiner, belongs to the character before it.
-SPACE, CASED, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 9)
-_KINDS = {"Ll": CASED, "Lu": CASED, "Lt": CASED, "Nd": DIGIT}
+SPACE, CASED, CASELESS, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 10)
+_KINDS = {"Ll": CASED, "Lu": CASED, "Lt": CASED, "Lo": CASELESS, "Nd": DIGIT}
 _KINDS |= dict.fromkeys(("So", "Sm", "Cn"), SYMBOL) | dict.fromkeys(("Mn", "Mc", "Me", "Cf"), MARK)
 _EXCEPTIONS = (
     (0x200B, 0x200B, OTHER),  # the zero-width space
@@ -45,7 +45,8 @@ def kind_of(character: str) -> int:
 
 def is_unspaced(character: str) -> bool:
     """Whether it is of Chinese or Japanese, where lines break anywhere."""
-    wide = unicodedata.east_asian_width(character) in "WF" and kind_of(character) == OTHER
+    wide = unicodedata.east_asian_width(character) in "WF"
+    wide &= kind_of(character) in (CASELESS, OTHER)
     return wide and not unicodedata.name(character, "").startswith("HANGUL")
 
 

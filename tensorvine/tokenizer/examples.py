@@ -7,17 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from tensorvine.tokenizer.characters import CASED, folded
-from tensorvine.tokenizer.multiword import Words, learn_rules
-from tensorvine.tokenizer.network import CUT, SPACES_IN_WORDS
+from tensorvine.tokenizer.characters import CASED, CASELESS, folded
+from tensorvine.tokenizer.multiword import Rule, Words, learn_rules
+from tensorvine.tokenizer.network import CUT, CUT_CASELESS, SPACES_IN_WORDS
 from tensorvine.tokenizer.units import Cuts, find_units
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.surface import starts_paragraph, written_tokens
 
 # A run of letters is offered to the network in parts if this share of its uses are cut so.
 _SHARE_CUT = 0.2
-# Below this share of the tokens, words with spaces are taken for slips.
-_SHARE_WITH_SPACES = 1e-4
+# Below this share of the tokens, words with spaces and cuts between caseless letters are slips.
+_SLIPS = 1e-4
 _TOKENS_AT_ONCE = 50_000
 
 
@@ -47,14 +47,15 @@ class TokenizerExamples:
 
     def rules(self) -> list[str]:
         """All that a `Tokenizer` needs beside its weights. No rule holds more than a token."""
-        rules = [*learn_rules(self._expansions), *((CUT, *parts) for parts in self._cuts())]
-        if sum(" " in form for form in self.forms) > _SHARE_WITH_SPACES * len(self.forms):
+        rules = [*learn_rules(self._expansions), *self._cuts()]
+        if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
         return ["\t".join(rule) for rule in rules]
 
-    def _cuts(self) -> list[Words]:
+    def _cuts(self) -> list[Rule]:
         uses: Counter[str] = Counter()
         cut: Counter[Words] = Counter()
+        caseless = 0
         for first in range(0, len(self.forms), _TOKENS_AT_ONCE):
             some = slice(first, first + _TOKENS_AT_ONCE)
             pairs = zip(self.forms[some], self.space_after[some], strict=True)
@@ -64,14 +65,18 @@ class TokenizerExamples:
             spans = list(zip(units.starts.tolist(), units.ends.tolist(), strict=True))
             uses.update(text[start:end] for start, end in spans)
             starts = np.cumsum(list(map(len, written)))[:-1]
-            starts = starts[~np.isin(starts, units.starts) & (kinds[starts] == CASED)]
+            starts = starts[~np.isin(starts, units.starts)]
+            caseless += int((kinds[starts] == CASELESS).sum())
+            starts = starts[kinds[starts] == CASED]
             around = np.searchsorted(units.starts, starts) - 1
             for unit in np.unique(around).tolist():
                 edges = spans[unit][0], *starts[around == unit].tolist(), spans[unit][1]
                 cut[tuple(text[start:end] for start, end in pairwise(edges))] += 1
         # The commonest way to cut a run comes last, and so is the one that stays.
         ways = {"".join(parts): parts for parts, _ in reversed(cut.most_common())}
-        return sorted(parts for run, parts in ways.items() if cut[parts] >= _SHARE_CUT * uses[run])
+        runs = sorted(parts for run, parts in ways.items() if cut[parts] >= _SHARE_CUT * uses[run])
+        rules: list[Rule] = [(CUT, *parts) for parts in runs]
+        return [*rules, (CUT_CASELESS,)] if caseless > _SLIPS * len(self.forms) else rules
 
 
 def _tidy(form: str) -> str:

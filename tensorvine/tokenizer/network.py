@@ -17,7 +17,7 @@ from tensorvine.tokenizer.units import Cuts, Units
 # others are log odds, for a unit that closes a token.
 PLACES, MULTIWORD, SENTENCE_ENDS, _OUTPUTS = slice(4), 4, 5, 6
 # Kinds of rules, beside those for multiword tokens. A rule's fields are separated by tabs.
-CUT, SPACES_IN_WORDS = "cut", "spaces in words"
+CUT, CUT_CASELESS, SPACES_IN_WORDS = "cut", "cut caseless letters", "spaces in words"
 
 _BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 1
 _DROPOUT = 0.25
@@ -58,7 +58,8 @@ class Tokenizer(nn.Module):
         super().__init__()
         fields = [rule.split("\t") for rule in rules]
         self.expand = Expander(fields)
-        self.cuts = Cuts(parts for kind, *parts in fields if kind == CUT)
+        runs = (parts for kind, *parts in fields if kind == CUT)
+        self.cuts = Cuts(runs, caseless=CUT_CASELESS in rules)
         self.spaces_in_words = SPACES_IN_WORDS in rules
         weight = 0.02 * torch.randn(_BUCKETS, _SIZE)
         self.table = nn.EmbeddingBag(_BUCKETS, _SIZE, mode="sum", _weight=weight)

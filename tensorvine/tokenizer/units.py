@@ -1,7 +1,7 @@
 """Cuts text into units: the stretches inside which no token ends.
 
-A unit is a run of digits, a run of letters that have case, an address, or any other one character
-with its marks. So the network takes a step for each Chinese character, and each English word.
+A unit is a run of digits or of letters, an address, or any other one character with its marks.
+A Chinese or Japanese character is a unit by itself. So the network takes about a step a word.
 """
 
 import re
@@ -47,7 +47,9 @@ class Units(NamedTuple):
 class Cuts:
     """Runs of letters in which the treebank may end a token, as in "a|lot", given in parts."""
 
-    def __init__(self, runs: Iterable[Sequence[str]] = ()) -> None:
+    def __init__(self, runs: Iterable[Sequence[str]] = (), *, caseless: bool = False) -> None:
+        """`caseless` lets a token end after any letter that has no case, as in Thai."""
+        self.caseless = caseless
         runs = list(runs)
         sizes = np.array([sum(map(len, parts)) for parts in runs], int)
         characters = Characters("".join(map("".join, runs)))
@@ -82,6 +84,9 @@ def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
     kind = characters.kinds[clusters]
     before = np.roll(kind, 1)
     same_run = (kind == before) & ((kind == kinds.CASED) | (kind == kinds.DIGIT))
+    if not cuts.caseless:
+        letters = (kind == kinds.CASELESS) & (characters.unspaced[clusters] == 0)
+        same_run |= letters & np.roll(letters, 1)
     in_address = np.zeros(len(text), bool)
     for address in _ADDRESS.finditer(text):
         in_address[address.start() + 1 : address.end()] = True

@@ -8,6 +8,7 @@ import torch
 from tensorvine.tokenizer import Tokenizer, segment
 from tensorvine.tokenizer.multiword import Expander, learn_rules
 from tensorvine.tokenizer.tokens import best_closings
+from tensorvine.tokenizer.units import find_units
 from tensorvine.treebank.text import from_string
 from tests.tokenizer.conftest import objective_for, trained, written
 
@@ -37,6 +38,12 @@ def test_two_sentences_with_no_spacing_marked_are_enough():
 def test_words_hold_spaces_if_the_treebanks_do():
     tokenizer = trained([written("Tôi là sinh~viên|."), written("Tôi đi|.")], epochs=20)
     assert forms("Tôi là sinh\t\nviên.", tokenizer) == ["Tôi|là|sinh viên|."]
+
+
+def test_caseless_letters_stay_together_unless_the_treebank_parts_them(tokenizer):
+    assert "|".join(forms("שלום 한국어", tokenizer)) == "שלום|한국어"
+    thai = objective_for([written("แมว|กิน|ปลา")], epochs=1).tokenizer
+    assert len(find_units(["แมวกิน"], thai.cuts).starts) == 5
 
 
 @pytest.mark.parametrize(
