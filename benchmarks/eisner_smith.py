@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import torch
 
 from benchmarks.timing import machine, side_by_side, table, write_results
+from tensorvine.parsers.batches import by_length
 from tensorvine.parsers.protocol import State
 from tensorvine.parsers.vine.counting import VineCounter
-from tensorvine.runs.batching import by_length
 from tensorvine.runs.configs import read_config
 from tensorvine.runs.evaluation import score_model, score_oracle
 from tensorvine.runs.models import Model

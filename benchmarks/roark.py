@@ -24,7 +24,7 @@ from tensorvine.charts.grammar import ops
 from tensorvine.encoders import hashed
 from tensorvine.metrics import BracketScores
 from tensorvine.metrics.significance import shuffling_test
-from tensorvine.runs.batching import windows
+from tensorvine.parsers.batches import windows
 from tensorvine.runs.models import Model
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import boundaries

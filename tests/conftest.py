@@ -1,3 +1,6 @@
+import json
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +23,20 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 SAMPLE = ROOT / "examples" / "sample"
 SMALL_TAGGER = [f"--set={key}" for key in ("hidden=16", "layers=1", "buckets=512", "epochs=8")]
+SMALL_ENCODER = [
+    f"--set={key}" for key in ("embedding=24", "hidden=24", "layers=2", "dropout=0.1", "epochs=12")
+]
+
+
+def training_log(folder):
+    return list(map(json.loads, (folder / "training-log.jsonl").read_text().splitlines()))
+
+
+def assert_valid(conllu):
+    """By UD's own validator."""
+    command = [Path(sys.executable).with_name("udvalidate"), "--lang", "en", "--level", "2"]
+    done = subprocess.run(command, input=conllu.encode(), capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
 
 
 @pytest.fixture(autouse=True)
@@ -56,14 +73,39 @@ def model(run, tmp_path):
     return folder
 
 
+def sample_training(kind, folder):
+    """The arguments that train a small network of this kind on the sample treebank."""
+    suffix = "conllu" if kind == "neural" else "ptb"
+    files = ["--train", SAMPLE / f"train.{suffix}", "--dev", SAMPLE / f"dev.{suffix}"]
+    sizes = {
+        "pcfg": SMALL_TAGGER,
+        "spans": SMALL_ENCODER,
+        "neural": [*SMALL_ENCODER, "--set=tokenizer_epochs=2"],
+    }
+    return ["train", kind, *map(str, [*files, "--out", folder]), *sizes[kind]]
+
+
+def _trained(kind, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(kind)
+    with pytest.raises(SystemExit, match="0"):
+        main(sample_training(kind, folder))
+    return folder
+
+
+# These are slower to train, so tests share them and must not change them.
 @pytest.fixture(scope="session")
 def pcfg_model(tmp_path_factory):
-    """The same for a phrase model, which is slower to train, so tests must not change it."""
-    folder = tmp_path_factory.mktemp("pcfg")
-    files = ["--train", SAMPLE / "train.ptb", "--dev", SAMPLE / "dev.ptb", "--out", folder]
-    with pytest.raises(SystemExit, match="0"):
-        main(["train", "pcfg", *map(str, files), *SMALL_TAGGER])
-    return folder
+    return _trained("pcfg", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def neural_model(tmp_path_factory):
+    return _trained("neural", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def spans_model(tmp_path_factory):
+    return _trained("spans", tmp_path_factory)
 
 
 @pytest.fixture

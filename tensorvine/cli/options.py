@@ -8,7 +8,10 @@ from typer import Option
 Device = Annotated[
     str, Option("--device", metavar="DEVICE", help="auto, cpu, cuda, cuda:N or mps.")
 ]
-ModelFolder = Annotated[Path | None, Option("--model", metavar="DIR", help="A folder from train.")]
+ModelFolder = Annotated[
+    Path | None,
+    Option("--model", metavar="DIR", help="A folder from train; the English model if left out."),
+]
 Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a config key; repeatable."),

@@ -18,13 +18,26 @@ class BiLSTM(nn.Module):
     slower path on the CPU.
     """
 
-    def __init__(self, size: int, hidden: int, layers: int, dropout: float, *, fast: bool) -> None:
-        """`fast` computes in bfloat16 on a CPU that has instructions for it."""
+    def __init__(
+        self,
+        size: int,
+        hidden: int,
+        layers: int,
+        dropout: float,
+        *,
+        fast: bool,
+        residual: bool = False,
+    ) -> None:
+        """`fast` computes in bfloat16 on a CPU that has instructions for it.
+
+        With `residual`, each layer after the first adds to the one below.
+        """
         super().__init__()
         sizes = [size, *[2 * hidden] * (layers - 1)]
         self.forwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
         self.backwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
         self.size, self.dropout, self.fast = 2 * hidden, dropout, fast
+        self.residual = residual
 
     def forward(self, vectors: Vectors, lengths: Int[Tensor, " batch"]) -> Vectors:
         batch, words, _ = vectors.shape
@@ -39,11 +52,13 @@ class BiLSTM(nn.Module):
         precision: AbstractContextManager[object] = nullcontext()
         if self.fast and steps.is_cpu and steps.dtype == torch.float32 and has_bfloat16():
             steps, precision = steps.bfloat16(), torch.autocast("cpu", torch.bfloat16)
-        steps = self._dropped(steps.contiguous())
+        steps = steps.contiguous()
         with precision:
-            for ahead, back in zip(self.forwards, self.backwards, strict=True):
-                both = ahead(steps)[0], reverse(back(reverse(steps))[0])
-                steps = self._dropped(torch.cat(both, 2))
+            for layer, (ahead, back) in enumerate(zip(self.forwards, self.backwards, strict=True)):
+                seen = self._dropped(steps)
+                both = torch.cat([ahead(seen)[0], reverse(back(reverse(seen))[0])], 2)
+                steps = steps + both if self.residual and layer else both
+        steps = self._dropped(steps)
         return steps.to(vectors.dtype).transpose(0, 1)
 
     def _dropped(self, steps: Float[Tensor, "words batch size"]) -> Tensor:

@@ -1,8 +1,8 @@
 """What the training loop, the model folder and the commands ask of every kind of model."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from pydantic import BaseModel, BeforeValidator, ConfigDict
@@ -12,6 +12,7 @@ from tensorvine.constraints import Masker
 from tensorvine.schedule import Schedule
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
+from tensorvine.treebank.text import Passage
 
 
 def _number_or_none(value: Any) -> Any:
@@ -22,6 +23,7 @@ def _number_or_none(value: Any) -> Any:
 
 # For a key that takes a number, or "none", as TOML has no null.
 OrNone = BeforeValidator(_number_or_none)
+Auto = Literal["auto"]
 
 
 class Config(BaseModel):
@@ -43,6 +45,14 @@ class State(NamedTuple):
 
     weights: dict[str, Tensor]
     vocabularies: dict[str, list[str]]
+
+
+class Request(NamedTuple):
+    """What is asked of a dependency model, beyond its best tree."""
+
+    probabilities: bool = False
+    k_best: int | None = None
+    keep_heads: bool = False
 
 
 class Objective(Protocol):
@@ -113,3 +123,21 @@ class Parser(Protocol):
 
     def oracle(self, gold: Sentence) -> Sentence:
         """The parse nearest to the gold one that the search could give."""
+
+
+@runtime_checkable
+class DependencyParser(Protocol):
+    """What a `Parser` of dependencies has as well."""
+
+    single_root: bool
+
+    def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
+        """As `predict`, with each sentence's parses from the best down."""
+
+
+@runtime_checkable
+class TextParser(Protocol):
+    """What a `Parser` that reads raw text has as well."""
+
+    def segment(self, passages: Iterable[Passage], numbers: Iterator[int]) -> Iterator[Sentence]:
+        """Unparsed sentences, whose ids are taken from `numbers`."""

@@ -12,11 +12,10 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from tensorvine.errors import UserError
-from tensorvine.runs.folders import check_version
+from tensorvine.runs.folders import CHECKPOINT, check_version
 from tensorvine.treebank.files import reported, writing
 
 FORMAT_VERSION = 1
-FILE = "checkpoint.safetensors"
 _HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
 
 
@@ -47,12 +46,12 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     run = {**vars(checkpoint), "stages": progress, "format_version": FORMAT_VERSION}
     with reported(folder, "write"):
         folder.mkdir(parents=True, exist_ok=True)
-    with writing(folder / FILE) as stream:
+    with writing(folder / CHECKPOINT) as stream:
         stream.write(safetensors.torch.save(tensors, {"run": json.dumps(run)}))
 
 
 def load(folder: Path) -> Checkpoint:
-    path = folder / FILE
+    path = folder / CHECKPOINT
     try:
         with reported(path, "read"), safe_open(path, "pt") as file:
             run = json.loads(file.metadata()["run"])
@@ -76,5 +75,5 @@ def remove(folder: Path) -> None:
     """With any file that a killed run left half written."""
     with reported(folder, "write"):
         for path in folder.iterdir():
-            if path.name == FILE or _HALF_WRITTEN.fullmatch(path.name):
+            if path.name == CHECKPOINT or _HALF_WRITTEN.fullmatch(path.name):
                 path.unlink()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -10,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tensorvine.errors import UserError
-from tensorvine.treebank import Sentence
+from tensorvine.treebank import Sentence, text
 from tensorvine.treebank.files import (
     STANDARD_STREAM,
     Block,
@@ -22,6 +23,7 @@ from tensorvine.treebank.files import (
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
 
 Item = TypeVar("Item")
+Segment = Callable[[Iterable[text.Passage], Iterator[int]], Iterator[Sentence]]
 
 
 class Reader:
@@ -89,11 +91,22 @@ class Reader:
         bar: Callable[[float], None] | None = None,
     ) -> tuple[Format, Iterator[Block]]:
         """A file's format, and its sentences, not yet parsed."""
+        found, lines = self._detected(path, accepted, given, bar)
+        return found, READINGS[found].split(lines, source_name(path))
+
+    def _detected(
+        self,
+        path: StrPath,
+        accepted: Sequence[Format],
+        given: Format | None,
+        bar: Callable[[float], None] | None,
+    ) -> tuple[Format, Iterator[str]]:
         opening, lines = peek(
             read_lines(path, None if self._progress.disable else bar), source_name(path)
         )
         found = given or detect(opening)
-        if given is None and found == Format.TEXT and Format.TOKENS in accepted:
+        tokens_only = Format.TOKENS in accepted and Format.TEXT not in accepted
+        if given is None and found == Format.TEXT and tokens_only:
             found = Format.TOKENS
         # When asked to go on, a first sentence too damaged to recognise is just another to skip.
         if found not in accepted and (not opening.lines or (self._skip_invalid and not given)):
@@ -105,7 +118,7 @@ class Reader:
                 f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
             )
             raise UserError(problem, opening.source, opening.line)
-        return found, READINGS[found].split(lines, opening.source)
+        return found, lines
 
     def sentences(
         self,
@@ -114,24 +127,40 @@ class Reader:
         check: Callable[[Sentence], object],
         accepted: Sequence[Format],
         given: Format | None = None,
+        segment: Segment | None = None,
     ) -> Iterator[Sentence]:
-        """The sentences that are well formed and pass the check."""
+        """The sentences that are well formed and pass the check.
+
+        With `segment`, raw text is read too, and sentences that cannot have an id are given one.
+        """
         check_inputs(paths)
         skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
+        numbers = count(1)
         for path in paths:
-            found, blocks = self.open(path, accepted, given, bar)
-            for number, block in enumerate(blocks):
-                valid = None
-                with self.skipping():
-                    guessed = not (given or number) and Format.TOKENS in accepted
-                    sentence = _parsed(block, found, guessed=guessed)
-                    check(sentence)
-                    valid = sentence
-                if valid is not None:
-                    any_valid = True
-                    yield valid
+            found, lines = self._detected(path, accepted, given, bar)
+            if segment and found == Format.TEXT:
+                passages = text.split(lines, source_name(path))
+                read = segment(self.valid(passages, text.Passage.check_encoding), numbers)
+            else:
+                guessed = not given and Format.TOKENS in accepted
+                read = self._well_formed(found, lines, source_name(path), guessed=guessed)
+                if segment and found != Format.CONLLU:
+                    read = map(text.described, read, numbers)
+            for sentence in self.valid(read, check):
+                any_valid = True
+                yield sentence
         if self.skipped > skipped_before and not any_valid:
             raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
+
+    def _well_formed(
+        self, found: Format, lines: Iterator[str], source: str, *, guessed: bool
+    ) -> Iterator[Sentence]:
+        for number, block in enumerate(READINGS[found].split(lines, source)):
+            sentence = None
+            with self.skipping():
+                sentence = _parsed(block, found, guessed=guessed and not number)
+            if sentence is not None:
+                yield sentence
 
 
 def _parsed(block: Block, found: Format, *, guessed: bool) -> Sentence:

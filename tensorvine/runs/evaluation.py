@@ -9,7 +9,7 @@ from tensorvine.errors import UserError
 from tensorvine.metrics import AttachmentScores, BracketScores
 from tensorvine.metrics.shares import Stratum
 from tensorvine.metrics.significance import shuffling_test
-from tensorvine.runs.batching import windows
+from tensorvine.parsers.batches import windows
 from tensorvine.runs.corpus import Reader, check_inputs
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import Block, StrPath

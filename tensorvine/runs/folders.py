@@ -18,7 +18,7 @@ from tensorvine.runs.configs import make_config
 from tensorvine.treebank.files import read_text, reported, writing
 
 FORMAT_VERSION = 1
-MANIFEST = "config.json"
+MANIFEST, CHECKPOINT = "config.json", "checkpoint.safetensors"
 _SUFFIXES = {"weights": "safetensors", "vocabularies": "json"}
 _DATA_FILE = re.compile(r"weights-[0-9a-f]{16}\.safetensors|vocabularies-[0-9a-f]{16}\.json")
 
@@ -68,6 +68,8 @@ def check_version(version: int, newest: int, what: str, path: Path) -> None:
 
 def _manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
+    if not path.is_file() and (folder / CHECKPOINT).is_file():
+        raise UserError("the run here has not finished; train --resume goes on with it", folder)
     if not path.is_file():
         problem = (
             f"not a model folder: it has no {MANIFEST}" if folder.is_dir() else "no such folder"

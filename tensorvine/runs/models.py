@@ -1,7 +1,8 @@
 """A trained model of any kind, ready to parse."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,21 @@ import torch
 from tensorvine.constraints import Masker
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.protocol import Config, State
+from tensorvine.parsers.batches import WINDOW_WORDS, by_length, windows
+from tensorvine.parsers.decoding import check_given_heads
+from tensorvine.parsers.protocol import Config, DependencyParser, Request, State, TextParser
 from tensorvine.process import collector_paused
 from tensorvine.runs import folders
-from tensorvine.runs.batching import by_length, windows
 from tensorvine.runs.configs import overridden
+from tensorvine.runs.corpus import Segment
 from tensorvine.runs.devices import find_device
-from tensorvine.treebank import Sentence, Word, tokens
+from tensorvine.treebank import Sentence, Word, text, tokens
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
+
+BUNDLED = Path(__file__).parent.parent / "models" / "en_ewt"
+MOST_PARSES = 10_000
+_BEST_TREE = Request()
 
 Given = Sentence | Sequence[str]
 
@@ -42,48 +49,91 @@ class Model:
             raise UserError(f"this {self.config.model} model has no tagger")
         return self.parser.masker
 
-    def parse(self, sentences: Given | Iterable[Given]) -> Iterator[Sentence]:
+    @property
+    def segment(self) -> Segment | None:
+        return self.parser.segment if isinstance(self.parser, TextParser) else None
+
+    def parse(
+        self,
+        sentences: Given | Iterable[Given],
+        *,
+        probabilities: bool = False,
+        k_best: int | None = None,
+        keep_heads: bool = False,
+    ) -> Iterator[Sentence]:
         """Stream parsed copies of the sentences, in their order.
 
-        A model that needs no tags also takes lists of words, or a string of one sentence a line.
+        A model that needs no tags also takes lists of words, and a string: raw text, or for a
+        phrase model, one sentence a line. The options are those of the `parse` command.
         """
-        given: Iterable[object] = [sentences] if _is_one(sentences) else sentences  # type: ignore[assignment]
-        if isinstance(sentences, str) and Format.TOKENS in self.parser.reads:
-            given = map(
-                tokens.parse_block, tokens.split(re.split("\r\n?|\n", sentences), "<string>")
-            )
-        yield from self.parse_checked(map(self._checked, given))
+        request = Request(probabilities, k_best, keep_heads)
+        yield from self.parse_checked(self._checked(sentences, self.checker(request)), request)
 
-    def parse_checked(self, sentences: Iterable[Sentence]) -> Iterator[Sentence]:
-        """The same, for sentences that have passed the parser's `check`."""
-        for window in windows(sentences):
-            yield from self.parse_window(window)
-
-    def _checked(self, sentence: object) -> Sentence:
-        takes_words = Format.TOKENS in self.parser.reads
-        if takes_words and isinstance(sentence, list | tuple):
-            sentence = tokens.from_words(sentence)
-        if not isinstance(sentence, Sentence):
-            needed = "lists of words, or" if takes_words else "tagged"
+    def checker(self, request: Request) -> Callable[[Sentence], None]:
+        """Refuses a request that the model cannot meet. Gives the check for each sentence."""
+        parser, k_best = self.parser, request.k_best
+        if k_best is not None and not (type(k_best) is int and 1 <= k_best <= MOST_PARSES):
+            raise UserError(f"expected k-best to be from 1 to {MOST_PARSES}, found {k_best!r}")
+        if request == Request():
+            return parser.check
+        if not isinstance(parser, DependencyParser):
             raise UserError(
-                f"a {self.config.model} model needs {needed} sentences, as `read_conllu` gives "
-                f"them, not {type(sentence).__name__}"
+                "probabilities, k-best and keep-heads are for dependency models, and a "
+                f"{self.config.model} model gives phrase trees"
             )
-        if set(map(type, sentence.words)) != {Word}:
-            raise sentence.error("expected a sentence of one or more `Word` objects")
-        self.parser.check(sentence)
-        return sentence
+
+        def check(sentence: Sentence) -> None:
+            parser.check(sentence)
+            if request.keep_heads:
+                check_given_heads(sentence, single_root=parser.single_root)
+
+        return check
+
+    def parse_checked(
+        self, sentences: Iterable[Sentence], request: Request = _BEST_TREE
+    ) -> Iterator[Sentence]:
+        """The same, for sentences that have passed the `checker`."""
+        for window in windows(sentences, WINDOW_WORDS // (request.k_best or 1)):
+            yield from self.parse_window(window, request)
+
+    def _checked(self, sentences: Any, check: Callable[[Sentence], None]) -> Iterator[Sentence]:
+        numbers, takes_words = count(1), Format.TOKENS in self.parser.reads
+        segment, given = self.segment, [sentences] if _is_one(sentences) else sentences
+        if isinstance(sentences, str) and segment:
+            given = segment(text.from_string(sentences), numbers)
+        elif isinstance(sentences, str) and takes_words:
+            lines = re.split("\r\n?|\n", sentences)
+            given = map(tokens.parse_block, tokens.split(lines, "<string>"))
+        for sentence in given:
+            if takes_words and isinstance(sentence, list | tuple):
+                sentence = tokens.from_words(sentence)
+                sentence = text.described(sentence, next(numbers)) if segment else sentence
+            if not isinstance(sentence, Sentence):
+                needed = "one string, lists of words, or" if takes_words else "tagged"
+                raise UserError(
+                    f"a {self.config.model} model needs {needed} sentences, as `read_conllu` "
+                    f"gives them, not {type(sentence).__name__}"
+                )
+            if set(map(type, sentence.words)) != {Word}:
+                raise sentence.error("expected a sentence of one or more `Word` objects")
+            check(sentence)
+            yield sentence
 
     @torch.inference_mode()
     @collector_paused()
-    def parse_window(self, window: list[Sentence]) -> list[Sentence]:
+    def parse_window(self, window: list[Sentence], request: Request = _BEST_TREE) -> list[Sentence]:
         """Parse checked sentences."""
-        parsed = window.copy()
+        parsed: list[list[Sentence]] = [[]] * len(window)
         for batch in by_length(window, self.parser.cost):
-            predicted = self.parser.predict([window[index] for index in batch])
-            for index, sentence in zip(batch, predicted, strict=True):
-                parsed[index] = sentence
-        return parsed
+            answers = self._answer([window[index] for index in batch], request)
+            for index, parses in zip(batch, answers, strict=True):
+                parsed[index] = parses
+        return list(chain.from_iterable(parsed))
+
+    def _answer(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
+        if isinstance(self.parser, DependencyParser):
+            return self.parser.answer(batch, request)
+        return [[sentence] for sentence in self.parser.predict(batch)]
 
 
 def _is_one(given: object) -> bool:
@@ -98,9 +148,11 @@ def load(
     device: str | torch.device = "auto",
     overrides: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Open a model folder. `overrides` changes its config keys, as `--set` does."""
-    if path is None:
-        raise UserError("this version has no bundled model; train one, and name it with --model")
+    """Open a model folder, or the bundled English model.
+
+    `overrides` changes its config keys, as `--set` does.
+    """
+    path = BUNDLED if path is None else path
     saved = folders.saved_config(Path(path))
     config = overridden(saved, overrides or {})
     for key in saved.fixed_by_training:

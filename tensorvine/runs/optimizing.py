@@ -1,13 +1,16 @@
 """One step of gradient descent: the optimizers, and mixed precision on CUDA."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tensorvine.parsers.protocol import Objective
 from tensorvine.runs.checkpoints import under
+from tensorvine.runs.muon import GateMuon
 
 _BETAS = (0.9, 0.99)
 
@@ -70,18 +73,23 @@ class Stepper:
 def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
     """Plain Adam would go on moving a rare feature's row for many steps after each sight of it."""
     schedule = objective.schedule
-    tables = [part for part in objective.modules() if isinstance(part, nn.EmbeddingBag)]
-    for table in tables:
-        table.sparse = True
-    rows = {id(table.weight) for table in tables}
-    by_rate: dict[bool, dict[float, list[nn.Parameter]]] = defaultdict(lambda: defaultdict(list))
+    kind_of = {}
+    for module in objective.modules():
+        if isinstance(module, nn.EmbeddingBag):
+            module.sparse, kind_of[module.weight] = True, "tables"
+        elif isinstance(module, nn.LSTM) and schedule.muon:
+            kind_of |= {part: "gates" for part in module.parameters() if part.dim() == 2}
+    groups: dict[str, dict[float, dict[str, Any]]] = defaultdict(dict)
     for name, part in objective.named_parameters():
         own = (rate for start, rate in schedule.own_rates.items() if name.startswith(start))
+        rate = next(own, schedule.learning_rate)
         if part.requires_grad:
-            by_rate[id(part) in rows][next(own, schedule.learning_rate)].append(part)
-    dense, sparse = (
-        [{"params": parts, "full_rate": rate} for rate, parts in by_rate[is_table].items()]
-        for is_table in (False, True)
-    )
-    adam = torch.optim.AdamW(dense, betas=_BETAS, weight_decay=schedule.weight_decay, fused=True)
-    return [adam, torch.optim.SparseAdam(sparse, betas=_BETAS)] if sparse else [adam]
+            by_rate = groups[kind_of.get(part, "rest")]
+            by_rate.setdefault(rate, {"params": [], "full_rate": rate})["params"].append(part)
+    decay = schedule.weight_decay
+    builders: dict[str, Callable[[list[dict[str, Any]]], torch.optim.Optimizer]] = {
+        "rest": partial(torch.optim.AdamW, betas=_BETAS, weight_decay=decay, fused=True),
+        "tables": partial(torch.optim.SparseAdam, betas=_BETAS),
+        "gates": partial(GateMuon, weight_decay=decay),
+    }
+    return [build([*groups[kind].values()]) for kind, build in builders.items() if groups[kind]]

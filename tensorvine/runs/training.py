@@ -12,9 +12,9 @@ import torch
 
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
+from tensorvine.parsers.batches import windows
 from tensorvine.parsers.protocol import Config, Learner
 from tensorvine.runs import checkpoints, folders
-from tensorvine.runs.batching import windows
 from tensorvine.runs.checkpoints import Checkpoint
 from tensorvine.runs.configs import make_config
 from tensorvine.runs.corpus import Reader, check_inputs
@@ -51,7 +51,7 @@ def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> b
     """False for a finished run that is resumed. Refuses to replace what was not meant to go."""
     if out.exists() and not out.is_dir():
         raise UserError("expected a folder, found a file", out)
-    if (out / checkpoints.FILE).exists():
+    if (out / folders.CHECKPOINT).exists():
         if not (resume or overwrite):
             advice = "--resume goes on with it, and --overwrite starts again"
             raise UserError(f"there is an unfinished run here; {advice}", out)
@@ -94,9 +94,9 @@ def train(
     resume: bool = False,
 ) -> None:
     check_inputs([train_file] if dev_file is None else [train_file, dev_file])
-    earlier = checkpoints.load(out) if resume and (out / checkpoints.FILE).exists() else None
+    earlier = checkpoints.load(out) if resume and (out / folders.CHECKPOINT).exists() else None
     if earlier:
-        _check_same_config(make_config(earlier.config, out / checkpoints.FILE), config, out)
+        _check_same_config(make_config(earlier.config, out / folders.CHECKPOINT), config, out)
     kind = parser_class(config.model)
     learner = kind.learner(config, device)
     run = Checkpoint(config.model_dump(), {"training": "", "dev": ""})
@@ -118,7 +118,11 @@ def train(
                 raise UserError("no sentences to score", dev_file)
         if earlier:
             _take_over(earlier, run, out)
-        _descend(learner, dev, run, config.training_seed, out, log, reader)
+        try:
+            _descend(learner, dev, run, config.training_seed, out, log, reader)
+        except KeyboardInterrupt:
+            reader.say("interrupted; the same command with --resume goes on")
+            raise
         if not dev:
             reader.say("with no dev sentences, the last epoch is kept, and nothing is tuned")
         elif tuned := learner.tune(dev):
@@ -171,12 +175,12 @@ def _descend(
     log: _Log,
     reader: Reader,
 ) -> None:
-    # From here on, --resume finds this run and not an older one.
-    checkpoints.save(out, run)
-    log.save()
     for name, build in learner.objectives().items():
         seed_from(seed, name)
         descent = Descent(build(), (seed, name), run.stages.get(name))
+        if not run.stages:  # from here on, --resume finds this run and not an older one
+            checkpoints.save(out, run)
+        log.save()
         started = time.perf_counter()
         for figures in descent.run(dev, reader.bar([], name)):
             if figures:

@@ -83,6 +83,9 @@ class Sentence:
             Word(w.form, w.lemma, w.upos, w.xpos, w.feats, head, deprel, w.deps, w.misc)
             for w, head, deprel in zip(self.words, heads, deprels, strict=True)
         ]
+        return self.with_words(words)
+
+    def with_words(self, words: list[Word]) -> "Sentence":
         phrases = None if self.phrases is None else self.phrases.copy()
         return Sentence(words, self.other_lines.copy(), self.source, self.line, phrases)
 

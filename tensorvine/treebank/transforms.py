@@ -19,6 +19,11 @@ def find_cycle(heads: Sequence[int]) -> list[int]:
     return []
 
 
+def rooted_words(heads: Sequence[int]) -> list[int]:
+    """The words that reach a root, and so are neither on a cycle nor under one."""
+    return sorted(_top_down(heads)[1:])
+
+
 def lift(heads: Sequence[int]) -> list[int]:
     """Make a tree projective, by moving the shortest crossing arc up a level until none is left.
 
@@ -53,8 +58,8 @@ def _shortest_crossing(heads: list[int]) -> int:
     return 0
 
 
-def _preorder(heads: list[int]) -> tuple[list[int], list[int]]:
-    """Each word's rank and subtree size. A subtree's ranks are consecutive."""
+def _top_down(heads: Sequence[int]) -> list[int]:
+    """0 and the words under it, depth first."""
     dependents: list[list[int]] = [[] for _ in range(len(heads) + 1)]
     for word, head in enumerate(heads, start=1):
         dependents[head].append(word)
@@ -62,6 +67,12 @@ def _preorder(heads: list[int]) -> tuple[list[int], list[int]]:
     while stack:
         order.append(stack.pop())
         stack += dependents[order[-1]]
+    return order
+
+
+def _preorder(heads: list[int]) -> tuple[list[int], list[int]]:
+    """Each word's rank and subtree size. A subtree's ranks are consecutive."""
+    order = _top_down(heads)
     rank, size = [0] * len(order), [1] * len(order)
     for position in range(len(order) - 1, 0, -1):
         word = order[position]

@@ -4,8 +4,8 @@ import json
 import pytest
 
 import tensorvine as tv
+from tensorvine.parsers.batches import WINDOW_WORDS
 from tensorvine.runs import folders
-from tensorvine.runs.batching import WINDOW_WORDS
 from tests.conftest import ROOT, SAMPLE
 from tests.sentences import sentence
 

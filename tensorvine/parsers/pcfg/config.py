@@ -1,25 +1,14 @@
 """The keys of `configs/pcfg.toml`."""
 
-from collections.abc import Mapping
-from dataclasses import fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, FiniteFloat
+from pydantic import Field
 
-from tensorvine.constraints import Policies
-from tensorvine.parsers.protocol import Config, OrNone
-
-POLICIES = tuple(field.name for field in fields(Policies))
-Auto = Literal["auto"]
+from tensorvine.parsers.masking import MaskConfig
+from tensorvine.parsers.protocol import OrNone
 
 
-def _policy_names(value: str) -> str:
-    if value != "none" and not set(value.split("+")) <= set(POLICIES):
-        raise ValueError("not a union of policies")
-    return value
-
-
-class PcfgConfig(Config):
+class PcfgConfig(MaskConfig):
     fixed_by_training = ("model", "tagger_order", "hidden", "layers", "buckets", "epochs", "seed")
 
     binarisation: Literal["left", "right"] = Field("left", description="left or right")
@@ -27,21 +16,6 @@ class PcfgConfig(Config):
         2, description="a whole number from 0, or none"
     )
     parents: bool = Field(False, description="true or false")
-
-    constraints: Annotated[str, AfterValidator(_policy_names)] = Field(
-        "ghp+unary", description=f"none, or any of {', '.join(POLICIES)} joined by +"
-    )
-    ghp: FiniteFloat | Auto = Field("auto", description="a number, or auto")
-    hp: Annotated[float, Field(ge=0, le=1)] | Auto = Field(
-        "auto", description="a number from 0 to 1, or auto"
-    )
-    quad: Annotated[FiniteFloat, Field(ge=0)] | Auto = Field(
-        "auto", description="a number from 0, or auto"
-    )
-    linear: Annotated[int, Field(ge=0, le=10**9)] | Auto = Field(
-        "auto", description="a whole number from 0, or auto"
-    )
-    unary: FiniteFloat | Auto = Field("auto", description="a number, or auto")
 
     search: Literal["chart"] = Field("chart", description="chart")
     decode: Literal["viterbi", "max-marginal"] = Field(
@@ -62,10 +36,3 @@ class PcfgConfig(Config):
     @property
     def training_seed(self) -> int:
         return self.seed
-
-    def policies(self, tuned: Mapping[str, float]) -> Policies:
-        """Those that `constraints` names, each at the value given or else the tuned one."""
-        names = [name for name in POLICIES if name in self.constraints.split("+")]
-        given = {name: getattr(self, name) for name in names}
-        values: dict[str, Any] = {n: tuned[n] if v == "auto" else v for n, v in given.items()}
-        return Policies(**values)

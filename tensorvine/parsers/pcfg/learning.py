@@ -6,6 +6,7 @@ import torch
 
 from tensorvine.constraints import BoundaryTagger
 from tensorvine.errors import UserError
+from tensorvine.parsers import masking
 from tensorvine.parsers.pcfg import tuning
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.counting import Counts
@@ -37,7 +38,7 @@ class PcfgLearner:
         self._counts = Counts()
         self._examples = Examples()
         self._tagger: BoundaryTagger | None = None
-        self._tuned = tuning.UNTUNED
+        self._tuned = masking.UNTUNED
 
     def check(self, sentence: Sentence) -> None:
         sentence.known_phrases()
@@ -66,6 +67,4 @@ class PcfgLearner:
         if self._tagger is not None:
             tagger = self._tagger.state_dict()
             weights |= {f"tagger.{name}": part.cpu().clone() for name, part in tagger.items()}
-        for name, value in self._tuned.items():
-            weights[f"tuned.{name}"] = torch.tensor(value, dtype=torch.float64)
-        return State(weights, vocabularies)
+        return State(weights | masking.as_weights(self._tuned), vocabularies)

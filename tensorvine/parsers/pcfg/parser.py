@@ -6,7 +6,7 @@ import torch
 
 from tensorvine.constraints import Masker
 from tensorvine.distributions import Cell
-from tensorvine.parsers.pcfg.config import POLICIES, PcfgConfig
+from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.learning import PcfgLearner, check_has_tagger, new_tagger
 from tensorvine.parsers.pcfg.search import Search
 from tensorvine.parsers.protocol import Config, State
@@ -27,7 +27,7 @@ class PcfgParser:
         check_has_tagger(config)
         self._config, self.search = config, Search(config, state)
         self.counts = self.search.counts
-        self._policies = config.policies({n: state.weights[f"tuned.{n}"].item() for n in POLICIES})
+        self._policies = config.policies(state.weights)
         self.masker: Masker | None = None
         if config.epochs:
             with torch.random.fork_rng([]):  # loading a model must not move the caller's seed

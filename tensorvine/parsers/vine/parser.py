@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,17 +12,13 @@ from torch import Tensor
 
 from tensorvine.constraints import Masker
 from tensorvine.distributions import RootBigram, Valence, VineCRF
-from tensorvine.parsers.protocol import Config, State
+from tensorvine.parsers import decoding
+from tensorvine.parsers.protocol import Config, Request, State
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.parsers.vine.counting import EDGE, VineCounter
 from tensorvine.parsers.vine.estimation import LONG, Grammar, estimate, length_prior
 from tensorvine.treebank import Sentence, graft, lift
 from tensorvine.treebank.formats import Format
-
-# Time is cubic in the widest arc that the chart allows. This one takes a few seconds.
-WIDEST_ARC = 2000
-# One sentence's `cost`. A million words with UPOS tags fit under k=20.
-LARGEST_COST = 100_000_000
 
 
 class VineParser:
@@ -34,6 +31,7 @@ class VineParser:
         self.counts: Counter[str] = Counter()
         self.masker: Masker | None = None
         self._tags = {tag: index for index, tag in enumerate(state.vocabularies["tags"], start=1)}
+        self.single_root, self._root_states = config.k is None, len(self._tags) if config.k else 0
         self._relations = state.vocabularies["relations"]
         self._grammar = Grammar._make(
             table.contiguous().to(device) for table in estimate(config, state)
@@ -48,22 +46,26 @@ class VineParser:
 
     def check(self, sentence: Sentence) -> None:
         self._config.check_tags(sentence)
-        words = len(sentence)
-        if self._bound(words) > WIDEST_ARC or self.cost(words) > LARGEST_COST:
-            raise sentence.error(
-                f"a sentence of {words} words needs a tighter bound on arc length; try --set k=10"
-            )
+        decoding.check_size(sentence, self._bound(len(sentence)), self._root_states)
 
     def cost(self, words: int) -> int:
-        root_states = len(self._tags) if self._config.k else 0
-        return words * (2 * self._bound(words) + 1 + root_states)
+        return words * (2 * self._bound(words) + 1 + self._root_states)
 
     def predict(self, sentences: list[Sentence]) -> list[Sentence]:
+        return [best for (best,) in self.answer(sentences, Request())]
+
+    def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
         tags, lengths = self.encode(sentences)
         if sum(lengths) >= 20 and 2 * tags.count_nonzero() < sum(lengths):
             column = self._config.tags.upper()
             warnings.warn(f"most {column} tags of the input are unknown to the model", stacklevel=1)
-        heads = self.distribution(tags, lengths).mode
+        complete = partial(self._with_relations, sentences, tags)
+        return decoding.answer(self._chart(tags, lengths), sentences, request, complete)
+
+    def _with_relations(
+        self, sentences: list[Sentence], tags: Int[Tensor, "batch words"], heads: decoding.Heads
+    ) -> list[Sentence]:
+        lengths = map(len, sentences)
         head_tags = tags.gather(1, (heads - 1).clamp_min(0)).where(heads > 0, EDGE)
         side = torch.arange(1, tags.shape[1] + 1, device=self._device) > heads
         relations = self._grammar.relation[head_tags, tags, side.long()]
@@ -94,20 +96,23 @@ class VineParser:
 
     def distribution(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> VineCRF:
         """A parse's score is its log probability."""
+        return self._chart(tags, lengths).distribution()
+
+    def _chart(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> decoding.Chart:
         grammar, words = self._grammar, tags.shape[1]
         if self._config.k is None:
             position = torch.arange(words, device=self._device)
             arcs, first = self._arcs(tags[:, :, None], tags[:, None], position[:, None] - position)
             valence = Valence(grammar.stop[tags], first)
-            return VineCRF.from_dense(
-                arcs, grammar.root[tags], lengths, single_root=True, valence=valence
+            return decoding.Chart(
+                arcs, grammar.root[tags], lengths, single_root=True, dense=True, valence=valence
             )
         k = self._bound(words)
         heads = torch.nn.functional.pad(tags, (k, k)).unfold(1, 2 * k + 1, 1)
         arcs, first = self._arcs(
             heads, tags[..., None], torch.arange(-k, k + 1, device=self._device)
         )
-        return VineCRF(
+        return decoding.Chart(
             arcs,
             arcs.new_zeros(tags.shape),
             lengths,

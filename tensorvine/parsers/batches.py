@@ -1,6 +1,6 @@
 """Cuts a stream of sentences into batches, with bounded memory."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 
 from tensorvine.treebank import Sentence
 
@@ -8,21 +8,21 @@ WINDOW_WORDS = 30_000
 _BATCH_COST = 250_000
 
 
-def windows(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
-    """Runs of consecutive sentences, of about `WINDOW_WORDS` words each."""
+def windows(sentences: Iterable[Sentence], words: int = WINDOW_WORDS) -> Iterator[list[Sentence]]:
+    """Runs of consecutive sentences, of about this many words each."""
     window: list[Sentence] = []
     size = 0
     for sentence in sentences:
         window.append(sentence)
         size += len(sentence)
-        if size >= WINDOW_WORDS:
+        if size >= words:
             yield window
             window, size = [], 0
     if window:
         yield window
 
 
-def by_length(window: Sequence[Sentence], cost: Callable[[int], int]) -> Iterator[list[int]]:
+def by_length(window: Sequence[Sized], cost: Callable[[int], int]) -> Iterator[list[int]]:
     """Indices of sentences of like length, so that little of a batch is padding."""
     order = sorted(range(len(window)), key=lambda index: -len(window[index]))
     start = 0

@@ -1,0 +1,85 @@
+"""Word vectors from the features that training saw, each with a row of its own.
+
+A feature is known by its hash, so a model holds no text. One that is not known takes its kind's
+spare row, which training learns by hiding rare features.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import chain
+from zlib import crc32
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from tensorvine.encoders.spelling import shape
+from tensorvine.treebank.sentences import normalised
+
+KINDS = 12
+# How often training hides each kind, however common it is.
+_DROPOUT = (0.1, 0.1, 0.05, 0.1, 0.1, 0.1, 0.05, 0.05, 0.1, 0.1, 0.1, 0.02)
+# A feature seen this many times is hidden half of the time, beside that.
+_RARE = 1.0
+_PLAIN = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
+
+
+def _hashes(word: str) -> list[int]:
+    """Saved models depend on these, so they must not change."""
+    word = normalised(word if word.isascii() else word.translate(_PLAIN))
+    lower = word.lower()
+    features = (
+        *(lower, word if word != lower else ""),
+        *(word[:1], lower[:2], lower[:3], lower[:4]),
+        *(lower[-1:], lower[-2:], lower[-3:], lower[-4:], lower[-5:]),
+        f"{shape(word)}{min(len(word), 5)}",
+    )
+    return [crc32(f.encode(errors="replace"), kind) for kind, f in enumerate(features, 1)]
+
+
+def commonest_features(words: Mapping[str, int], most: int) -> dict[int, int]:
+    """Hashes and their counts. Of the features seen once, only whole words are worth a row."""
+    counts: Counter[int] = Counter()
+    whole = set()
+    for word, count in words.items():
+        hashes = _hashes(word)
+        whole.add(hashes[0])
+        for feature in hashes:
+            counts[feature] += count
+    kept = [(key, count) for key, count in counts.most_common() if count > 1 or key in whole]
+    return dict(kept[:most])
+
+
+class FeatureEmbedding(nn.Module):
+    features: Int[Tensor, " features"]
+    rarity: Float[Tensor, " rows"]
+
+    def __init__(self, counts: Mapping[int, int], table: Float[Tensor, "rows size"]) -> None:
+        """The table has `KINDS` spare rows, and then one for each of the counted features."""
+        super().__init__()
+        self.table = nn.EmbeddingBag(len(table), table.shape[1], mode="sum", _weight=table)
+        self.register_buffer("features", torch.from_numpy(np.fromiter(counts, np.int64)))
+        seen = torch.from_numpy(np.fromiter(chain([1] * KINDS, counts.values()), np.float32))
+        self.register_buffer("rarity", _RARE / (_RARE + seen), persistent=False)
+        row_of = dict(zip(counts, range(KINDS, len(table)), strict=True)).get
+
+        @lru_cache(maxsize=1 << 17)
+        def rows(word: str) -> bytes:
+            return np.fromiter(map(row_of, _hashes(word), range(KINDS)), np.int32).tobytes()
+
+        self._rows = rows
+
+    def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
+        lengths = np.array([len(words) for words in sentences])
+        found = np.frombuffer(b"".join(map(self._rows, chain.from_iterable(sentences))), np.int32)
+        padded = np.zeros((len(lengths), lengths.max(), KINDS), np.int32)
+        padded[np.arange(lengths.max()) < lengths[:, None]] = found.reshape(-1, KINDS)
+        rows = torch.from_numpy(padded).to(self.rarity.device).flatten(0, 1)
+        if self.training:
+            # One draw for a word, so that its rarest features go first, as in an unseen word.
+            hidden = torch.rand_like(self.rarity[rows[:, :1]]) < self.rarity[rows]
+            hidden |= torch.rand(rows.shape, device=rows.device) < self.rarity.new_tensor(_DROPOUT)
+            rows = rows.where(~hidden, torch.arange(KINDS, dtype=rows.dtype, device=rows.device))
+        return self.table(rows).unflatten(0, padded.shape[:2])

@@ -1,0 +1,96 @@
+"""A Hugging Face model as the encoder. A word's vector is that of its first piece."""
+
+import json
+from collections.abc import Sequence
+from functools import lru_cache
+from importlib import import_module
+from itertools import accumulate, chain
+from typing import Any, Self
+
+import torch
+from torch import nn
+from torch.nn.utils.rnn import pad_sequence
+
+from tensorvine.encoders.recurrent import Vectors
+from tensorvine.encoders.windows import windowed
+from tensorvine.errors import UserError
+from tensorvine.treebank.sentences import normalised
+
+_WINDOW, _PIECES_A_WORD = 256, 12
+# Room for the special pieces, and for the positions that RoBERTa keeps for padding.
+_RESERVED = 6
+
+
+def _imported(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        advice = 'in a clone, run: pip install ".[transformers]"'
+        raise UserError(f"a pretrained encoder needs the {name} package; {advice}") from None
+
+
+class PretrainedEncoder(nn.Module):
+    def __init__(self, model: Any, tokenizer: str, dropout: float) -> None:
+        """`tokenizer` is the JSON of the `tokenizers` package."""
+        super().__init__()
+        self._description = [model.config.to_json_string(use_diff=False), tokenizer]
+        self.model = model.get_encoder() if model.config.is_encoder_decoder else model
+        # They are a third of the weights, and a treebank has few of their pieces.
+        self.model.get_input_embeddings().requires_grad_(False)
+        self.dropout, self.size = nn.Dropout(dropout), model.config.hidden_size
+        positions = getattr(model.config, "max_position_embeddings", None) or _WINDOW
+        self._width = max(1, min(_WINDOW, positions) - _RESERVED)
+
+        splitter = _imported("tokenizers").Tokenizer.from_str(tokenizer)
+        splitter.no_padding()
+        splitter.no_truncation()
+        splitter.encode_special_tokens = True  # "[SEP]" in a text is only text
+        probe = splitter.encode("?")
+        own = [at for at, sequence in enumerate(probe.sequence_ids) if sequence is not None]
+        self._before, self._after = probe.ids[: own[0]], probe.ids[own[-1] + 1 :]
+
+        @lru_cache(maxsize=1 << 17)
+        def pieces(word: str) -> list[int]:
+            found = splitter.encode(f" {normalised(word)}", add_special_tokens=False).ids
+            return found[:_PIECES_A_WORD] or probe.ids[own[0] : own[0] + 1]
+
+        self._pieces = pieces
+
+    @classmethod
+    def fetched(cls, name: str, dropout: float) -> Self:
+        """From the hub, or a folder."""
+        transformers = _imported("transformers")
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        try:
+            tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+            model = transformers.AutoModel.from_pretrained(name, trust_remote_code=False)
+            return cls(model.float(), tokenizer.backend_tokenizer.to_str(), dropout)
+        except (OSError, ValueError, AttributeError) as error:
+            expected = "expected encoder to be lstm, or a Hugging Face model's name or folder"
+            reason = str(error).strip().partition("\n")[0]
+            raise UserError(f"{expected}; cannot load {name!r}: {reason}") from None
+
+    @classmethod
+    def described(cls, description: Sequence[str], dropout: float) -> Self:
+        """With no weights yet, and no download."""
+        transformers = _imported("transformers")
+        config = transformers.AutoConfig.for_model(**json.loads(description[0]))
+        return cls(transformers.AutoModel.from_config(config).float(), description[1], dropout)
+
+    def description(self) -> list[str]:
+        return self._description
+
+    def forward(self, sentences: Sequence[Sequence[str]]) -> Vectors:
+        words = [list(map(self._pieces, sentence)) for sentence in sentences]
+        vectors = windowed(self._encode, [list(chain(*own)) for own in words], self._width)
+        starts = [torch.tensor([0, *accumulate(map(len, own[:-1]))]) for own in words]
+        firsts = pad_sequence(starts, batch_first=True).to(vectors.device)
+        return self.dropout(vectors.take_along_dim(firsts[..., None], 1))
+
+    def _encode(self, sequences: Sequence[Sequence[int]]) -> Vectors:
+        device = next(self.parameters()).device
+        rows = [torch.tensor([*self._before, *pieces, *self._after]) for pieces in sequences]
+        pieces = pad_sequence(rows, batch_first=True, padding_value=-1).to(device)
+        found = self.model(input_ids=pieces.clamp_min(0), attention_mask=(pieces >= 0).long())
+        return found.last_hidden_state[:, len(self._before) : pieces.shape[1] - len(self._after)]

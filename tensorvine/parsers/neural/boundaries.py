@@ -1,0 +1,42 @@
+"""Lets a many-rooted vine over a whole paragraph say where its sentences end."""
+
+import math
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Int
+
+from tensorvine.distributions import VineCRF
+from tensorvine.parsers.batches import by_length
+from tensorvine.parsers.neural.config import NeuralConfig
+from tensorvine.parsers.neural.network import Network
+from tensorvine.tokenizer import Run
+
+# What the vine's vote adds to the tagger's log odds, or takes from them.
+VOTES = {"tagger": 0.0, "both": 2.0, "vine": 1e9}
+# A run may have thousands of words, which no bound at all would make slow.
+_WIDEST_ARC = 256
+
+
+@torch.inference_mode()
+def sentence_ends(config: NeuralConfig, network: Network, runs: list[Run]) -> list[list[int]]:
+    """A run is parsed only if the vote could change one of the tagger's decisions."""
+    vote = VOTES[config.boundaries]
+    odds = [np.array(run.odds[:-1]) for run in runs]
+    doubted = [index for index, own in enumerate(odds) if (abs(own) < vote).any()]
+    forms = [runs[index].forms for index in doubted]
+    for batch in by_length(forms, config.cost):
+        words = [forms[index] for index in batch]
+        arcs, roots = network.arc_scores(network(words), _WIDEST_ARC)
+        heads = VineCRF(arcs, roots[..., 1], list(map(len, words)), single_root=False).mode
+        for index, own in zip(batch, heads.cpu().numpy(), strict=True):
+            odds[doubted[index]] += np.where(uncovered_gaps(own[: len(forms[index])]), vote, -vote)
+    return [(np.flatnonzero(np.append(own, math.inf) > 0) + 1).tolist() for own in odds]
+
+
+def uncovered_gaps(heads: Int[np.ndarray, " words"]) -> Bool[np.ndarray, " words-1"]:
+    """Whether no arc passes over the gap after each word."""
+    word = np.flatnonzero(heads > 0)
+    left, right = np.sort([word, heads[word] - 1], axis=0)
+    opened = np.bincount(left, minlength=len(heads)) - np.bincount(right, minlength=len(heads))
+    return opened.cumsum()[:-1] == 0

@@ -1,0 +1,110 @@
+"""A treebank as numbers, with its trees fitted to the chart."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from tensorvine.parsers.fitting import fitted
+from tensorvine.parsers.neural.config import NeuralConfig
+from tensorvine.parsers.neural.network import Vocabularies
+from tensorvine.treebank import Sentence, lift
+from tensorvine.treebank.text import starts_paragraph
+
+_PARAGRAPH_WORDS, _MOST_FEATS = 80, 300
+
+
+class Answers(NamedTuple):
+    """-1 is unknown, or padding."""
+
+    heads: Int[Tensor, "batch words"]
+    fitted_heads: Int[Tensor, "batch words"]
+    relations: Int[Tensor, "batch words"]
+    upos: Int[Tensor, "batch words"]
+    xpos: Int[Tensor, "batch words"]
+    feats: Int[Tensor, "batch words"]
+    inside: Bool[Tensor, "batch words"]
+
+
+class Examples:
+    def __init__(self, config: NeuralConfig) -> None:
+        self._config = config
+        self.forms: list[list[str]] = []
+        self._answers: list[Int[np.ndarray, "6 words"]] = []
+        self.paragraphs: list[range] = []  # short runs of sentences
+        self._paragraph_words = 0
+        self.upos: dict[str, int] = {}
+        self.xpos: dict[str, int] = {}
+        self.feats: dict[str, int] = {}
+        self.relations: dict[str, int] = {}
+        self._of_roots: set[str] = set()
+        self._of_arcs: set[str] = set()
+
+    def vocabularies(self) -> Vocabularies:
+        seen = (sorted(names - {"_"}) for names in (self._of_roots, self._of_arcs))
+        return Vocabularies(list(self.upos), list(self.xpos), list(self.relations), *seen)
+
+    def add(self, sentence: Sentence) -> Counter[str]:
+        """Crossing arcs are lifted, and heads that the chart cannot hold are summed over.
+
+        Gives the count of each. Lifting needs the whole tree, so with gaps, all are summed over.
+        """
+        config, given = self._config, sentence.heads
+        lifted = given if None in given else lift(sentence.known_heads())
+        kept = fitted(lifted, config.k, single_root=config.single_root)
+        self._add(sentence, kept)
+        counts = Counter(lifted_arcs=0, long_arcs=0, other_summed_heads=0, unknown_heads=0)
+        for word, (head, moved, left) in enumerate(zip(given, lifted, kept, strict=True), start=1):
+            counts["unknown_heads"] += head is None
+            counts["lifted_arcs"] += moved != head
+            if left is None and moved is not None:
+                too_long = moved and abs(moved - word) > config.bound(len(given))
+                counts["long_arcs" if too_long else "other_summed_heads"] += 1
+        return counts
+
+    def _add(self, sentence: Sentence, kept: Sequence[int | None]) -> None:
+        row, words = len(self.forms), sentence.words
+        self._paragraph_words += len(words)
+        if not row or starts_paragraph(sentence) or self._paragraph_words > _PARAGRAPH_WORDS:
+            self.paragraphs.append(range(row, row))
+            self._paragraph_words = len(words)
+        self.paragraphs[-1] = range(self.paragraphs[-1].start, row + 1)
+        relations = ["_" if word.head is None else word.deprel for word in words]
+        for word, relation in zip(words, relations, strict=True):
+            (self._of_arcs if word.head else self._of_roots).add(relation)
+        columns = [
+            [-1 if head is None else head for head in sentence.heads],
+            [-1 if head is None else head for head in kept],
+            _numbered(relations, self.relations),
+            _numbered([word.upos for word in words], self.upos),
+            _numbered([word.xpos for word in words], self.xpos),
+            _numbered([word.feats for word in words], self.feats, _MOST_FEATS),
+        ]
+        self.forms.append(sentence.forms)
+        self._answers.append(np.array(columns, np.int32))
+
+    def batch(self, runs: list[range], device: torch.device) -> tuple[list[list[str]], Answers]:
+        """The sentences of each run are joined."""
+        forms = [[form for row in rows for form in self.forms[row]] for rows in runs]
+        table = np.full((7, len(runs), max(map(len, forms))), -1)
+        for at, rows in enumerate(runs):
+            start = 0
+            for row in rows:
+                own = table[:, at, start : start + len(self.forms[row])]
+                own[:6], own[6] = self._answers[row], 1
+                own[:2] += start * (own[:2] > 0)
+                start += own.shape[1]
+        *columns, inside = torch.from_numpy(table).to(device)
+        return forms, Answers._make([*columns, inside > 0])
+
+
+def _numbered(values: list[str], numbers: dict[str, int], most: float = np.inf) -> list[int]:
+    """`_` is unknown, as is a new value once there are `most`."""
+    for value in values:
+        if value != "_" and len(numbers) < most:
+            numbers.setdefault(value, len(numbers))
+    return [numbers.get(value, -1) for value in values]

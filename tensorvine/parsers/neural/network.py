@@ -1,0 +1,120 @@
+"""Scores for tags, for the arcs inside the band, and for the relations of chosen arcs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu, pad
+
+from tensorvine.encoders.precision import fastest
+from tensorvine.encoders.recurrent import Vectors
+from tensorvine.parsers.decoding import WIDEST_ARC
+from tensorvine.parsers.networks import Encoder
+from tensorvine.parsers.neural.config import NeuralConfig
+
+_ARC, _RELATION, _BLOCK = 128, 64, 128
+# The shortest arc of each class of lengths. Class 0 is a root's.
+_LENGTHS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, 31)
+_OFFSETS = 2 * len(_LENGTHS) + 1
+
+
+class Vocabularies(NamedTuple):
+    upos: list[str]
+    xpos: list[str]
+    relations: list[str]
+    of_roots: list[str]  # the relations that training saw on roots
+    of_arcs: list[str]
+
+
+class Encoded(NamedTuple):
+    """Each word as a dependent and as a head: for arcs, and then for relations."""
+
+    vectors: Vectors
+    arc_dependents: Vectors
+    arc_heads: Vectors
+    relation_dependents: Vectors
+    relation_heads: Vectors
+
+
+class Network(nn.Module):
+    def __init__(self, config: NeuralConfig, encoder: Encoder, names: Vocabularies) -> None:
+        super().__init__()
+        self._config, self.encoder = config, encoder
+        self._tag_counts = [len(names.upos), len(names.xpos)]
+        self.tags = nn.Linear(encoder.size, max(1, sum(self._tag_counts)))
+        self.roles = nn.Linear(encoder.size, 2 * _ARC + 2 * _RELATION)
+        self.dropout = nn.Dropout1d(config.dropout)
+        # What a dependent looks for in a head, at each offset, and as a root: of a sentence, and
+        # of a paragraph.
+        self.wanted = nn.Linear(_ARC, _ARC + _OFFSETS + 2)
+        nn.init.zeros_(self.wanted.weight)
+        self.offsets = nn.Parameter(torch.zeros(_OFFSETS, _RELATION))
+        self.relations = nn.Linear(2 * _RELATION, max(1, len(names.relations)))
+
+    @property
+    def device(self) -> torch.device:
+        return self.offsets.device
+
+    def forward(self, sentences: Sequence[Sequence[str]]) -> Encoded:
+        with fastest(self.device, allowed=self._config.fast):
+            vectors = self.encoder(sentences)
+            roles = leaky_relu(self.roles(vectors), 0.1)
+        roles = self.dropout(roles.float().mT).mT
+        return Encoded(vectors, *roles.split([_ARC, _ARC, _RELATION, _RELATION], 2))
+
+    def tag_scores(self, encoded: Encoded) -> list[Float[Tensor, "batch words tags"]]:
+        """For UPOS and XPOS."""
+        with fastest(self.device, allowed=self._config.fast):
+            scores = self.tags(encoded.vectors)
+        return list(scores.float()[..., : sum(self._tag_counts)].split(self._tag_counts, 2))
+
+    def arc_scores(
+        self, encoded: Encoded, widest: int = WIDEST_ARC
+    ) -> tuple[Float[Tensor, "batch words slots"], Float[Tensor, "batch words 2"]]:
+        """The band, and the root scores of a sentence and of a paragraph."""
+        k = min(widest, self._config.bound(encoded.vectors.shape[1]))
+        wanted, by_offset, roots = self.wanted(encoded.arc_dependents).split([_ARC, _OFFSETS, 2], 2)
+        classes = _offset_classes(torch.arange(-k, k + 1, device=self.device))
+        spread = nn.functional.one_hot(classes, _OFFSETS).T.to(by_offset.dtype)
+        arcs = band_products(wanted, encoded.arc_heads, k).float() + by_offset @ spread
+        return arcs, roots.float()
+
+    def relation_scores(
+        self, encoded: Encoded, heads: Int[Tensor, "batch words"]
+    ) -> Float[Tensor, "batch words relations"]:
+        """Heads count from 1. Any that is not above 0 is scored as a root."""
+        batch, words = heads.shape
+        word, attached = torch.arange(words, device=self.device), heads > 0
+        rows = (heads - 1).clamp_min(0) + words * torch.arange(batch, device=self.device)[:, None]
+        head = encoded.relation_heads.flatten(0, 1).index_select(0, rows.flatten())
+        head = head.unflatten(0, heads.shape) * attached[..., None]
+        classes = _offset_classes((heads - 1 - word) * attached)
+        dependent = encoded.relation_dependents + nn.functional.embedding(classes, self.offsets)
+        return self.relations(torch.cat([(dependent + head).relu(), dependent * head], 2)).float()
+
+
+def _offset_classes(offsets: Int[Tensor, "*slots"]) -> Int[Tensor, "*slots"]:
+    lengths = torch.bucketize(offsets.abs(), offsets.new_tensor(_LENGTHS), right=True)
+    return 2 * lengths - (offsets < 0).long()
+
+
+def band_products(
+    dependents: Vectors, heads: Vectors, k: int
+) -> Float[Tensor, "batch words slots"]:
+    """Slot k + h - d of word d is the dot product of dependent d and head h.
+
+    Each block of dependents meets only the heads within k of it, so the work is linear.
+    """
+    words = dependents.shape[1]
+    if words <= _BLOCK:
+        products = pad(dependents @ heads.mT, (k, k))[:, None]
+    else:
+        spare = -words % _BLOCK
+        blocks = pad(dependents, (0, 0, 0, spare)).unflatten(1, (-1, _BLOCK))
+        products = blocks @ pad(heads, (0, 0, k, k + spare)).unfold(1, _BLOCK + 2 * k, _BLOCK)
+    # Read with rows one longer, each row starts one head later.
+    block, width = products.shape[2:]
+    shifted = pad(products.flatten(2), (0, block)).unflatten(2, (block, width + 1))
+    return shifted[..., : 2 * k + 1].flatten(1, 2)[:, :words]

@@ -1,0 +1,107 @@
+"""The likelihood of tags, heads and relations, and hints that are learned but not saved."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
+
+from tensorvine.distributions import VineCRF
+from tensorvine.encoders.precision import fastest
+from tensorvine.parsers.neural.config import NeuralConfig
+from tensorvine.parsers.neural.examples import Answers, Examples
+from tensorvine.parsers.neural.network import Encoded, Network
+from tensorvine.treebank import Sentence
+
+_USUAL_EPOCHS = 50
+_SMOOTHING = 0.05
+
+
+class ParserObjective(nn.Module):
+    headline: str | None = "las"
+
+    def __init__(
+        self,
+        config: NeuralConfig,
+        network: Network,
+        examples: Examples,
+        validate: Callable[[list[Sentence]], Mapping[str, float]],
+    ) -> None:
+        super().__init__()
+        self._config, self.network, self._examples = config, network, examples
+        self.schedule, self.validate = config.schedule(_USUAL_EPOCHS), validate
+        # A word's FEATS, and which relations its dependents have on each side.
+        self._hint_counts = [len(examples.feats), 2 * len(examples.relations)]
+        self.hints = nn.Linear(network.encoder.size, max(1, sum(self._hint_counts)))
+        self._drawn: list[tuple[range, bool]] = []
+
+    def draw_epoch(self) -> list[int]:
+        """Some paragraphs are given whole, to teach where one tree ends and the next begins."""
+        paragraphs, self._drawn = self._examples.paragraphs, []
+        chances = torch.rand(len(paragraphs)).tolist()
+        for rows, chance in zip(paragraphs, chances, strict=True):
+            whole = chance < self._config.joined
+            self._drawn += [(rows, True)] if whole else [(range(r, r + 1), False) for r in rows]
+        return [sum(len(self._examples.forms[row]) for row in rows) for rows, _ in self._drawn]
+
+    def forward(self, batch: list[int]) -> Float[Tensor, ""]:
+        drawn = sorted((self._drawn[index] for index in batch), key=lambda example: example[1])
+        forms, answers = self._examples.batch([rows for rows, _ in drawn], self.network.device)
+        encoded, lengths = self.network(forms), list(map(len, forms))
+        upos, xpos = self.network.tag_scores(encoded)
+        relations = self.network.relation_scores(encoded, answers.heads)
+        sentences = sum(not whole for _, whole in drawn)
+        loss = self._tree_loss(encoded, answers.fitted_heads, lengths, sentences)
+        loss = loss + _summed(relations, answers.relations) + _summed(upos, answers.upos)
+        loss = loss + 0.5 * (_summed(xpos, answers.xpos) + self._hint_loss(encoded, answers))
+        return loss / sum(lengths)
+
+    def _tree_loss(
+        self, encoded: Encoded, heads: Int[Tensor, "batch words"], lengths: list[int], split: int
+    ) -> Float[Tensor, ""]:
+        """Sentences come before `split`, and paragraphs after it."""
+        arcs, roots = self.network.arc_scores(encoded)
+        loss = arcs.new_zeros(())
+        for kind, rows in enumerate((slice(split), slice(split, None))):
+            if lengths[rows]:
+                single_root = self._config.single_root and not kind
+                vine = VineCRF(
+                    arcs[rows], roots[rows, :, kind], lengths[rows], single_root=single_root
+                )
+                loss = loss - vine.log_prob(heads[rows]).sum()
+        return loss
+
+    def _hint_loss(self, encoded: Encoded, answers: Answers) -> Float[Tensor, ""]:
+        with fastest(self.network.device, allowed=self._config.fast):
+            scores = self.hints(encoded.vectors)
+        feats, children = scores.float()[..., : sum(self._hint_counts)].split(self._hint_counts, 2)
+        loss = _summed(feats, answers.feats)
+        if not children.numel():
+            return loss
+        heads, known = answers.heads, (answers.heads > 0) & (answers.relations >= 0)
+        side = torch.arange(heads.shape[1], device=heads.device) >= heads
+        kinds = (
+            one_hot((2 * answers.relations + side) * known, children.shape[2]) * known[..., None]
+        )
+        parents = (heads - 1).clamp_min(0)[..., None].expand_as(kinds)
+        wanted = torch.zeros_like(kinds).scatter_add_(1, parents, kinds).clamp_max(1).float()
+        # A tree with gaps does not show that a word lacks a dependent.
+        whole = answers.inside & ((answers.relations >= 0) | ~answers.inside).all(1, keepdim=True)
+        weight = whole[..., None].float()
+        return loss + binary_cross_entropy_with_logits(children, wanted, weight, reduction="sum")
+
+
+def _summed(
+    scores: Float[Tensor, "batch words classes"], answers: Int[Tensor, "batch words"]
+) -> Float[Tensor, ""]:
+    """An answer of -1 is unknown, and a treebank may lack a column altogether."""
+    if not scores.numel():
+        return scores.sum()
+    return cross_entropy(
+        scores.flatten(0, 1),
+        answers.flatten(),
+        ignore_index=-1,
+        reduction="sum",
+        label_smoothing=_SMOOTHING,
+    )
