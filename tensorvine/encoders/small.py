@@ -29,7 +29,7 @@ class SmallEncoder(nn.Module):
         vectors = self.embedding(sentences)
         vectors = nn.functional.layer_norm(vectors, vectors.shape[2:])
         lengths = torch.tensor([len(words) for words in sentences], device=vectors.device)
-        return self.context(vectors, lengths)
+        return self.context(vectors, lengths).contiguous()
 
     def description(self) -> list[str]:
         return []

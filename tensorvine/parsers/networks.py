@@ -8,6 +8,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from tensorvine.encoders.features import KINDS, commonest_features
+from tensorvine.encoders.int8 import speed_up
 from tensorvine.encoders.pretrained import PretrainedEncoder
 from tensorvine.encoders.recurrent import BiLSTM
 from tensorvine.encoders.small import SmallEncoder
@@ -111,7 +112,9 @@ def stored(config: NetworkConfig, **modules: nn.Module) -> dict[str, Tensor]:
     return weights
 
 
-def restore(weights: Mapping[str, Tensor], device: torch.device, **modules: nn.Module) -> None:
+def restore(
+    config: NetworkConfig, weights: Mapping[str, Tensor], device: torch.device, **modules: nn.Module
+) -> None:
     """The inverse of `stored`. It leaves the modules ready to parse."""
     whole = nn.ModuleDict(modules)
     for name, part in whole.state_dict().items():
@@ -119,3 +122,6 @@ def restore(weights: Mapping[str, Tensor], device: torch.device, **modules: nn.M
         if name + _SCALE in weights:
             part *= weights[name + _SCALE]
     whole.to(device).eval().requires_grad_(False)
+    # A transformer has a few huge activations, which 8 bits cannot hold beside the rest.
+    if config.fast and device.type == "cpu" and not config.pretrained:
+        speed_up(whole)

@@ -16,7 +16,8 @@ from tensorvine.treebank.files import (
     STANDARD_STREAM,
     Block,
     StrPath,
-    read_lines,
+    as_lines,
+    read_pieces,
     reported,
     source_name,
 )
@@ -91,8 +92,8 @@ class Reader:
         bar: Callable[[float], None] | None = None,
     ) -> tuple[Format, Iterator[Block]]:
         """A file's format, and its sentences, not yet parsed."""
-        found, lines = self._detected(path, accepted, given, bar)
-        return found, READINGS[found].split(lines, source_name(path))
+        found, pieces = self._detected(path, accepted, given, bar)
+        return found, READINGS[found].split(as_lines(pieces), source_name(path))
 
     def _detected(
         self,
@@ -101,8 +102,8 @@ class Reader:
         given: Format | None,
         bar: Callable[[float], None] | None,
     ) -> tuple[Format, Iterator[str]]:
-        opening, lines = peek(
-            read_lines(path, None if self._progress.disable else bar), source_name(path)
+        opening, pieces = peek(
+            read_pieces(path, None if self._progress.disable else bar), source_name(path)
         )
         found = given or detect(opening)
         tokens_only = Format.TOKENS in accepted and Format.TEXT not in accepted
@@ -118,7 +119,7 @@ class Reader:
                 f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
             )
             raise UserError(problem, opening.source, opening.line)
-        return found, lines
+        return found, pieces
 
     def sentences(
         self,
@@ -137,13 +138,13 @@ class Reader:
         skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
         numbers = count(1)
         for path in paths:
-            found, lines = self._detected(path, accepted, given, bar)
+            found, pieces = self._detected(path, accepted, given, bar)
             if segment and found == Format.TEXT:
-                passages = text.split(lines, source_name(path))
+                passages = text.from_pieces(pieces, source_name(path))
                 read = segment(self.valid(passages, text.Passage.check_encoding), numbers)
             else:
                 guessed = not given and Format.TOKENS in accepted
-                read = self._well_formed(found, lines, source_name(path), guessed=guessed)
+                read = self._well_formed(found, pieces, source_name(path), guessed=guessed)
                 if segment and found != Format.CONLLU:
                     read = map(text.described, read, numbers)
             for sentence in self.valid(read, check):
@@ -153,9 +154,9 @@ class Reader:
             raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
 
     def _well_formed(
-        self, found: Format, lines: Iterator[str], source: str, *, guessed: bool
+        self, found: Format, pieces: Iterator[str], source: str, *, guessed: bool
     ) -> Iterator[Sentence]:
-        for number, block in enumerate(READINGS[found].split(lines, source)):
+        for number, block in enumerate(READINGS[found].split(as_lines(pieces), source)):
             sentence = None
             with self.skipping():
                 sentence = _parsed(block, found, guessed=guessed and not number)

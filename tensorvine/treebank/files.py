@@ -15,6 +15,8 @@ from tensorvine.errors import UserError
 
 StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
+BYTE_ORDER_MARK = "\ufeff"
+_PIECE_SIZE = 1 << 16
 
 
 class Block(NamedTuple):
@@ -62,22 +64,44 @@ def source_name(path: StrPath) -> str:
     return "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
-def read_lines(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[str]:
-    """Stream a file, or standard input for "-". `advance` is told of the bytes read."""
+def read_pieces(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[str]:
+    """Stream a file, or standard input for "-", with every line end as "\\n".
+
+    `advance` is told of the bytes read.
+    """
     with reported(source_name(path), "read"), _opened(path) as stream:
         text = io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
-        told = 0
         try:
-            for number, line in enumerate(text):
-                # Files joined with `cat` have a byte-order mark where each began.
-                yield line.removeprefix("\ufeff").rstrip("\n")
-                if advance and number % 64 == 0 and stream.seekable():
+            told, piece = 0, text.read(_PIECE_SIZE)
+            yield piece.removeprefix(BYTE_ORDER_MARK)
+            # Reading past a short piece would make a terminal wait for a second Ctrl-D.
+            while len(piece) == _PIECE_SIZE:
+                if advance and stream.seekable():
                     advance(stream.tell() - told)
                     told = stream.tell()
+                yield (piece := text.read(_PIECE_SIZE))
         finally:
             # The wrapper would close standard input when it goes.
             if not stream.closed:
                 text.detach()
+
+
+def as_lines(pieces: Iterable[str]) -> Iterator[str]:
+    held: list[str] = []
+    for piece in pieces:
+        held.append(piece)
+        if "\n" in piece:
+            # Files joined with `cat` have a byte-order mark where each began.
+            text = "".join(held).removeprefix(BYTE_ORDER_MARK).replace(f"\n{BYTE_ORDER_MARK}", "\n")
+            *lines, rest = text.split("\n")
+            held = [rest]
+            yield from lines
+    if last := "".join(held).removeprefix(BYTE_ORDER_MARK):
+        yield last
+
+
+def read_lines(path: StrPath) -> Iterator[str]:
+    return as_lines(read_pieces(path))
 
 
 def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:

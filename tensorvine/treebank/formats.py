@@ -3,11 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 from tensorvine.treebank import brackets, conllu, tokens
-from tensorvine.treebank.files import Block, paragraphs
+from tensorvine.treebank.files import Block, as_lines, paragraphs
 from tensorvine.treebank.sentences import Sentence
 
 
@@ -40,20 +40,21 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
 _LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
 _WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}$")
 _CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
-_ROWS_TO_JUDGE_BY = 40
+_ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY = 40, 16
 
 
-def peek(lines: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
-    """A file's first lines, from the first that is not blank, and all the file's lines again."""
+def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
+    """A file's first lines, from the first that is not blank, and all the file's pieces again."""
+    first = list(islice(pieces, _PIECES_TO_JUDGE_BY))
     seen: list[str] = []
     rows = 0
-    for line in lines:
+    for line in as_lines(first):
         seen.append(line)
         rows += bool(line.strip()) and not line.startswith("#")
         if rows == _ROWS_TO_JUDGE_BY:
             break
     blank = next((at for at, line in enumerate(seen) if line.strip()), len(seen))
-    return Block(seen[blank:], source, blank + 1), chain(seen, lines)
+    return Block(seen[blank:], source, blank + 1), chain(first, pieces)
 
 
 def detect(opening: Block) -> Format:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from tensorvine.treebank.files import Block
+from tensorvine.treebank.files import BYTE_ORDER_MARK, Block
 from tensorvine.treebank.surface import described, raw_text, starts_paragraph
 
 __all__ = [
@@ -13,7 +13,6 @@ __all__ = [
     "from_pieces",
     "from_string",
     "raw_text",
-    "split",
     "starts_paragraph",
 ]
 
@@ -44,14 +43,8 @@ class Passage(NamedTuple):
         return Passage(self.text[characters:], self.source, line, self.offset + characters, False)
 
 
-def split(lines: Iterable[str], source: str) -> Iterator[Passage]:
-    """Each line's end counts as one character, as it does in a file that Python reads as text."""
-    return from_pieces((piece for line in lines for piece in (line, "\n")), source)
-
-
 def from_string(text: str) -> Iterator[Passage]:
-    # A byte-order mark is not text, but here it has a place in the offsets.
-    return from_pieces([text.replace("\ufeff", " ", text.startswith("\ufeff"))], "<string>")
+    return from_pieces([text], "<string>")
 
 
 def from_pieces(pieces: Iterable[str], source: str) -> Iterator[Passage]:
@@ -59,7 +52,8 @@ def from_pieces(pieces: Iterable[str], source: str) -> Iterator[Passage]:
     spaces, line, offset, opens = "", 1, 0, True
     for block in _blocks(pieces):
         # Spaces at a block's end wait for the next, as they may be the start of a blank line.
-        text = spaces + block
+        # A byte-order mark is not text, but keeps its place in the offsets.
+        text = spaces + block.replace(BYTE_ORDER_MARK, " ")
         content = text.rstrip()
         spaces = text[len(content) :]
         parts = _BLANK_LINES.split(content)

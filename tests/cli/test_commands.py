@@ -188,12 +188,11 @@ def test_scoring_is_against_the_untouched_gold(run, model):
         ("parse {tmp} --model {model}", "cannot read: Is a directory"),
         ("parse {dev} --model {model} --output {tmp}/no/out", "cannot write"),
         ("parse {dev} --model {tmp}", "has no config.json"),
-        ("parse {dev}", "no bundled model"),
         ("parse {tmp}/text --model {model}", "text:1: the input looks like text"),
         ("parse {tmp}/text --model {model} --from tokens", "the input is tokens"),
         ("parse {dev} --modle {model}", "--modle"),
         ("train vine --out {tmp}/new", "--train"),
-        ("train wine --train {dev} --out {tmp}/new", "shipped configs: pcfg, vine"),
+        ("train wine --train {dev} --out {tmp}/new", "shipped configs: neural, pcfg"),
         ("train {tmp}/text --train {dev} --out {tmp}/new", "not valid TOML"),
         ("train vine --train {dev} --out {tmp}/text", "found a file"),
         (

@@ -144,7 +144,9 @@ def test_text_tokens_and_conllu_give_one_valid_file(boundaries, run, neural_mode
     assert "".join(re.findall("# text = (.*)", out)).replace(" ", "") == "".join(text.split()) * 2
 
     tokens = run("parse", *files, *settings, "--from", "tokens").out
-    assert re.findall("# text = (.*)", tokens) == [text.split("\n")[0], "No stop here"] * 2
+    assert (
+        re.findall("# text = (.*)", tokens) == [text.split("\n", maxsplit=1)[0], "No stop here"] * 2
+    )
     assert re.findall("# sent_id = (.*)", tokens) == ["1", "2", "3", "4"]
     assert "\tslept.\t" in tokens
 
@@ -163,7 +165,8 @@ def test_int8_storage_is_small_and_close(run, tmp_path, neural_model):
     run(*sample_training("neural", tmp_path), "--set=storage=int8")
     small, large = (next(folder.glob("weights-*")) for folder in (tmp_path, neural_model))
     assert small.stat().st_size < 0.4 * large.stat().st_size
-    ours, exact = (tv.load(f).parser._network.state_dict() for f in (tmp_path, neural_model))
+    both = (tv.load(f, overrides={"precision": "float32"}) for f in (tmp_path, neural_model))
+    ours, exact = (loaded.parser._network.state_dict() for loaded in both)
     for name, part in exact.items():
         assert (ours[name] - part).abs().max() <= part.abs().max() / 250
 

@@ -54,7 +54,7 @@ def check_offsets(string, sentences):
     pieces = [string[start:end] for start, end in ranges(sentences)]
     forms = [token.form for sentence in sentences for token in written_tokens(sentence)]
     assert [unicodedata.normalize("NFC", piece) for piece in pieces] == forms
-    assert "".join(pieces) == "".join(string.split())
+    assert "".join(pieces) == "".join(string.replace("\ufeff", " ").split())
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_no_text_gives_no_sentences(tokenizer, string):
 
 
 def test_files_share_numbers_but_not_offsets(tokenizer):
-    passages = [*text.split(["Our cat"], "a"), *text.split(["The dog"], "b")]
+    passages = [*text.from_pieces(["Our cat"], "a"), *text.from_pieces(["The dog"], "b")]
     sentences = list(segment(passages, tokenizer))
     assert [(s.source, s.other_lines[1][1][-1]) for s in sentences] == [("a", "1"), ("b", "2")]
     assert ranges(sentences) == [(0, 3), (4, 7)] * 2
@@ -106,7 +106,7 @@ def test_clusters_and_addresses_are_never_split():
 
 def test_bad_bytes_are_the_users_error(tokenizer):
     with pytest.raises(UserError, match="f:2: byte 0xff"):
-        list(segment(text.split(["a", "\udcff"], "f"), tokenizer))
+        list(segment(text.from_pieces(["a\n\udcff"], "f"), tokenizer))
 
 
 @pytest.mark.usefixtures("small_batches")

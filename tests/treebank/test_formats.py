@@ -26,6 +26,6 @@ TREE = "( (S (NP (NNS Mice)) (VP (VBD died))))"
     ],
 )
 def test_no_one_line_misleads(text, expected):
-    lines = ["", *text.split("\n")]
+    lines = ["\n", text]
     opening, again = peek(iter(lines), "memory")
     assert (detect(opening), opening.line, list(again)) == (expected, 2, lines)

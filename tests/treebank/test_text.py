@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tensorvine.errors import UserError
 from tensorvine.treebank import conllu, text, tokens
-from tensorvine.treebank.files import paragraphs, read_lines
+from tensorvine.treebank.files import as_lines, paragraphs, read_pieces
 from tests.sentences import row
 
 
@@ -48,7 +48,7 @@ def test_offsets_in_a_file_are_those_of_pythons_reading(tmp_path):
     path = tmp_path / "windows.txt"
     path.write_bytes("\ufeffé one\r\ntwo\r\n\r\nthree".encode())
     whole = path.read_text(encoding="utf-8-sig")
-    passages = list(text.split(read_lines(path), "f"))
+    passages = list(text.from_pieces(read_pieces(path), "f"))
     assert [whole[p.offset : p.offset + len(p.text)] for p in passages] == ["é one\ntwo", "three"]
 
 
@@ -61,7 +61,7 @@ def test_endless_text_comes_in_bounded_passages(piece):
 def test_a_bad_byte_spoils_its_passage_and_names_its_line(tmp_path):
     path = tmp_path / "latin.txt"
     path.write_bytes(b"good\n\nfine\ncaf\xe9\n")
-    good, bad = text.split(read_lines(path), "latin.txt")
+    good, bad = text.from_pieces(read_pieces(path), "latin.txt")
     good.check_encoding()
     with pytest.raises(UserError, match=r"latin\.txt:4: byte 0xe9"):
         bad.check_encoding()
@@ -79,3 +79,18 @@ def test_described_adds_only_what_is_missing():
     sentence = text.described(tokens.from_words(["#", "b"]), 7)
     assert sentence.to_conllu().startswith("# sent_id = 7\n# text = # b\n1\t#")
     assert text.described(sentence, 8) == sentence
+
+
+def test_a_file_of_one_enormous_line_comes_in_small_pieces(tmp_path):
+    path = tmp_path / "line.txt"
+    path.write_text("\ufeffword " * 100_000, encoding="utf-8")
+    assert max(map(len, read_pieces(path))) < 100_000
+    whole = path.read_text(encoding="utf-8-sig").replace("\ufeff", " ")
+    passages = list(text.from_pieces(read_pieces(path), "f"))
+    assert all(whole.startswith(passage.text, passage.offset) for passage in passages)
+    assert joined(passages) == [whole.strip()]
+
+
+@given(st.lists(st.text("a\n", max_size=4)))
+def test_lines_do_not_depend_on_where_pieces_end(pieces):
+    assert list(as_lines(pieces)) == "".join(pieces).splitlines()

@@ -22,7 +22,7 @@ class NeuralConfig(NetworkConfig):
         "both", description="tagger, vine or both"
     )
     joined: float = Field(0.25, ge=0, le=1, description="a number from 0 to 1")
-    tokenizer_epochs: int = Field(15, ge=0, description="a whole number from 0")
+    tokenizer_epochs: int = Field(12, ge=0, description="a whole number from 0")
 
     def bound(self, words: int) -> int:
         """The longest arc in a sentence of this length."""

@@ -40,7 +40,7 @@ class NeuralParser:
         names = Vocabularies._make(state.vocabularies[name] for name in Vocabularies._fields)
         with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
             self._network = Network(config, saved_encoder(config, state), names)
-        restore(state.weights, device, network=self._network)
+        restore(config, state.weights, device, network=self._network)
         self.answer = Predictor(config, self._network, names).answer
         self._rules = state.vocabularies.get("tokenizer")
         self._tokenizer_weights = {
@@ -57,7 +57,7 @@ class NeuralParser:
             raise UserError("this model has no tokenizer for raw text; give it --from tokens")
         with torch.random.fork_rng([]):
             tokenizer = Tokenizer(self._rules, fast=self._config.fast)
-        restore(self._tokenizer_weights, self._network.device, tokenizer=tokenizer)
+        restore(self._config, self._tokenizer_weights, self._network.device, tokenizer=tokenizer)
         return tokenizer
 
     def segment(self, passages: Iterable[Passage], numbers: Iterator[int]) -> Iterator[Sentence]:

@@ -29,7 +29,7 @@ class SpansParser:
         names = Vocabularies._make(state.vocabularies[name] for name in Vocabularies._fields)
         with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
             network = Network(config, saved_encoder(config, state), names)
-        restore(state.weights, device, network=network)
+        restore(config, state.weights, device, network=network)
         self.search = Search(network, names)
 
     @staticmethod
