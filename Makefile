@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-# Where `make paper` finds en_ewt, de_gsd, zh_gsd and craft.
+# Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, zh_gsd and craft.
 TREEBANKS ?= ../shared/treebanks
 
-.PHONY: setup demo test check format bench paper
+.PHONY: setup demo test check format bench paper figures model
 
 setup: $(READY)
 
@@ -17,11 +17,7 @@ $(READY): pyproject.toml requirements-dev.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/python train.py configs/vine.toml --train examples/sample/train.conllu --out runs/demo --overwrite
-	$(BIN)/tensorvine parse examples/sample/dev.conllu --model runs/demo
-	$(BIN)/python evaluate.py examples/sample/dev.conllu --model runs/demo
-	$(BIN)/python train.py configs/pcfg.toml --train examples/sample/train.ptb --out runs/demo-pcfg --overwrite
-	echo "The fox slept in the barn ." | $(BIN)/tensorvine parse --model runs/demo-pcfg
+	echo "Some text." | $(BIN)/tensorvine parse
 
 test: $(READY)
 	$(BIN)/python -m pytest
@@ -44,3 +40,12 @@ bench: $(READY)
 paper: $(READY)
 	$(BIN)/python -m benchmarks.eisner_smith $(TREEBANKS)
 	$(BIN)/python -m benchmarks.roark $(TREEBANKS)/craft
+
+figures: $(READY)
+	$(BIN)/python -m benchmarks.neural_accuracy $(TREEBANKS)/en_ewt
+	$(BIN)/python -m benchmarks.neural_speed $(TREEBANKS)
+
+model: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/tensorvine train neural --set storage=int8 --overwrite \
+		--train $(TREEBANKS)/en_ewt/train.conllu --dev $(TREEBANKS)/en_ewt/dev.conllu \
+		--out tensorvine/models/en_ewt

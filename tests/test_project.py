@@ -29,11 +29,10 @@ def test_public_names_exist_and_are_documented(name):
     ],
     ids=str,
 )
-def test_examples_in_the_docs_run(page, model, pcfg_model, monkeypatch):
+def test_examples_in_the_docs_run(page, pcfg_model, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     monkeypatch.chdir(ROOT)
-    code = code.replace('"runs/demo-pcfg"', repr(str(pcfg_model)))
-    exec(code.replace('"runs/demo"', repr(str(model))), {})
+    exec(code.replace('"runs/pcfg"', repr(str(pcfg_model))), {})
 
 
 def test_eisner_and_smiths_experiments_run(monkeypatch, tmp_path):

@@ -62,7 +62,8 @@ class NeuralParser:
 
     def segment(self, passages: Iterable[Passage], numbers: Iterator[int]) -> Iterator[Sentence]:
         choose = partial(sentence_ends, self._config, self._network)
-        alone = self._config.boundaries == "tagger"
+        # A vine that never saw a paragraph knows nothing of where sentences end.
+        alone = self._config.boundaries == "tagger" or not self._config.joined
         return segment(passages, self._tokenizer, None if alone else choose, numbers)
 
     def check(self, sentence: Sentence) -> None:

@@ -21,7 +21,7 @@ from tensorvine.parsers.spans.network import (
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import boundaries, plain_label
 
-_USUAL_EPOCHS = 12
+_USUAL_EPOCHS = 10
 
 
 class Example(NamedTuple):
