@@ -14,6 +14,7 @@ class Schedule(NamedTuple):
     warmup: float = 0.0
     largest_gradient: float | None = None
     muon: bool = False  # for the matrices of LSTMs, in place of Adam
+    fast: bool = True  # False keeps all the work in float32
     patience: int | None = None  # how many epochs may pass without a better dev score
     # Rates for the parameters whose names begin so, in place of `learning_rate`.
     own_rates: Mapping[str, float] = {}

@@ -6,7 +6,7 @@ spare row, which training learns by hiding rare features.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import partial
 from itertools import chain
 from zlib import crc32
 
@@ -15,6 +15,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from tensorvine.encoders.memo import WordMemo
 from tensorvine.encoders.spelling import shape
 from tensorvine.treebank.sentences import normalised
 
@@ -37,6 +38,10 @@ def _hashes(word: str) -> list[int]:
         f"{shape(word)}{min(len(word), 5)}",
     )
     return [crc32(f.encode(errors="replace"), kind) for kind, f in enumerate(features, 1)]
+
+
+def _rows(row_of: Mapping[int, int], word: str) -> bytes:
+    return np.fromiter(map(row_of.get, _hashes(word), range(KINDS)), np.int32).tobytes()
 
 
 def commonest_features(words: Mapping[str, int], most: int) -> dict[int, int]:
@@ -63,17 +68,13 @@ class FeatureEmbedding(nn.Module):
         self.register_buffer("features", torch.from_numpy(np.fromiter(counts, np.int64)))
         seen = torch.from_numpy(np.fromiter(chain([1] * KINDS, counts.values()), np.float32))
         self.register_buffer("rarity", _RARE / (_RARE + seen), persistent=False)
-        row_of = dict(zip(counts, range(KINDS, len(table)), strict=True)).get
-
-        @lru_cache(maxsize=1 << 17)
-        def rows(word: str) -> bytes:
-            return np.fromiter(map(row_of, _hashes(word), range(KINDS)), np.int32).tobytes()
-
-        self._rows = rows
+        row_of = dict(zip(counts, range(KINDS, len(table)), strict=True))
+        self._rows = WordMemo(partial(_rows, row_of))
 
     def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
         lengths = np.array([len(words) for words in sentences])
-        found = np.frombuffer(b"".join(map(self._rows, chain.from_iterable(sentences))), np.int32)
+        packed = b"".join(map(self._rows.__getitem__, chain.from_iterable(sentences)))
+        found = np.frombuffer(packed, np.int32)
         padded = np.zeros((len(lengths), lengths.max(), KINDS), np.int32)
         padded[np.arange(lengths.max()) < lengths[:, None]] = found.reshape(-1, KINDS)
         rows = torch.from_numpy(padded).to(self.rarity.device).flatten(0, 1)

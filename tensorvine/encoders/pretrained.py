@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import partial
 from importlib import import_module
 from itertools import accumulate, chain
 from typing import Any, Self
@@ -11,6 +11,7 @@ import torch
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
+from tensorvine.encoders.memo import WordMemo
 from tensorvine.encoders.recurrent import Vectors
 from tensorvine.encoders.windows import windowed
 from tensorvine.errors import UserError
@@ -29,6 +30,13 @@ def _imported(name: str) -> Any:
         raise UserError(f"a pretrained encoder needs the {name} package; {advice}") from None
 
 
+def _pieces(splitter: Any, stand_in: int, word: str) -> list[int]:
+    # "[SEP]" in a text is only text. Set each time, as a pickled tokenizer forgets it.
+    splitter.encode_special_tokens = True
+    found = splitter.encode(f" {normalised(word)}", add_special_tokens=False).ids
+    return found[:_PIECES_A_WORD] or [stand_in]
+
+
 class PretrainedEncoder(nn.Module):
     def __init__(self, model: Any, tokenizer: str, dropout: float) -> None:
         """`tokenizer` is the JSON of the `tokenizers` package."""
@@ -44,17 +52,10 @@ class PretrainedEncoder(nn.Module):
         splitter = _imported("tokenizers").Tokenizer.from_str(tokenizer)
         splitter.no_padding()
         splitter.no_truncation()
-        splitter.encode_special_tokens = True  # "[SEP]" in a text is only text
         probe = splitter.encode("?")
         own = [at for at, sequence in enumerate(probe.sequence_ids) if sequence is not None]
         self._before, self._after = probe.ids[: own[0]], probe.ids[own[-1] + 1 :]
-
-        @lru_cache(maxsize=1 << 17)
-        def pieces(word: str) -> list[int]:
-            found = splitter.encode(f" {normalised(word)}", add_special_tokens=False).ids
-            return found[:_PIECES_A_WORD] or probe.ids[own[0] : own[0] + 1]
-
-        self._pieces = pieces
+        self._pieces = WordMemo(partial(_pieces, splitter, probe.ids[own[0]]))
 
     @classmethod
     def fetched(cls, name: str, dropout: float) -> Self:
@@ -82,7 +83,7 @@ class PretrainedEncoder(nn.Module):
         return self._description
 
     def forward(self, sentences: Sequence[Sequence[str]]) -> Vectors:
-        words = [list(map(self._pieces, sentence)) for sentence in sentences]
+        words = [[self._pieces[word] for word in sentence] for sentence in sentences]
         vectors = windowed(self._encode, [list(chain(*own)) for own in words], self._width)
         starts = [torch.tensor([0, *accumulate(map(len, own[:-1]))]) for own in words]
         firsts = pad_sequence(starts, batch_first=True).to(vectors.device)

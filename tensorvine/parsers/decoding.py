@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from tensorvine.charts.vine import parses
 from tensorvine.charts.vine.band import at_heads
@@ -25,7 +26,7 @@ MOST_SCORES = 100_000_000
 
 PROBABILITY = "HeadProb"
 _SENTENCE_ID = re.compile(r"#\s*sent_id\s*=\s*\S+")
-_RANK = re.compile(r"# (?:rank|log_probability) = ")
+_RANK, _LOG_PROBABILITY = "# rank = ", "# log_probability = "
 _OPENING = re.compile(r"#\s*(?:newdoc|newpar|global\.)")
 
 Heads = Int[Tensor, "batch words"]
@@ -48,6 +49,9 @@ class Chart(NamedTuple):
         lengths = torch.tensor(self.lengths, device=self.arcs.device)
         return Frame(lengths, k, self.single_root, self.dense)
 
+    def on_cpu(self) -> "Chart":
+        return tree_map_only(Tensor, Tensor.cpu, self)
+
     def distribution(self) -> VineCRF:
         build = VineCRF.from_dense if self.dense else VineCRF
         return build(
@@ -67,6 +71,8 @@ def answer(
     complete: Callable[[Heads], list[Sentence]],
 ) -> list[list[Sentence]]:
     """Each sentence's parses. `complete` gives copies with these heads, and their relations."""
+    # The CPU has the kernels, and copying the band costs less than a search without them.
+    device, chart = chart.arcs.device, chart.on_cpu()
     vine = (_given(chart, sentences) if request.keep_heads else chart).distribution()
     if request.k_best is None:
         ranked, log_probabilities = vine.mode[None], [[0.0] * len(sentences)]
@@ -80,7 +86,8 @@ def answer(
             break
         if request.keep_heads:
             heads = _with_all_given(chart, heads, sentences)
-        found = complete(heads.clamp_min(0))
+        found = complete(heads.clamp_min(0).to(device))
+        _drop_stale_notes(found)
         if marginals:
             _note_probabilities(found, heads, *marginals, chart.frame)
         for own, given, parsed, log in zip(answers, sentences, found, logs, strict=True):
@@ -165,6 +172,18 @@ def _keep_relations(given: Sentence, parsed: Sentence, request: Request) -> None
                 word.misc = _with_probability(word.misc, 1)
 
 
+def _drop_stale_notes(sentences: list[Sentence]) -> None:
+    """What an earlier run wrote is not true of this one's trees."""
+    for sentence in sentences:
+        for word in [word for word in sentence.words if PROBABILITY in word.misc]:
+            word.misc = "|".join(_other_attributes(word.misc)) or "_"
+        lines = sentence.other_lines
+        for at in range(1, len(lines)):
+            if lines[at][1].startswith(_LOG_PROBABILITY) and lines[at - 1][1].startswith(_RANK):
+                del lines[at - 1 : at + 1]
+                break
+
+
 def _note_probabilities(
     sentences: list[Sentence], heads: Heads, arcs: Tensor, root: Tensor, frame: Frame
 ) -> None:
@@ -176,8 +195,11 @@ def _note_probabilities(
 
 
 def _with_probability(misc: str, probability: float) -> str:
-    others = [part for part in misc.split("|") if part.partition("=")[0] not in ("_", PROBABILITY)]
-    return "|".join([*others, f"{PROBABILITY}={probability:.4f}"])
+    return "|".join([*_other_attributes(misc), f"{PROBABILITY}={probability:z.4f}"])
+
+
+def _other_attributes(misc: str) -> list[str]:
+    return [part for part in misc.split("|") if part.partition("=")[0] not in ("_", PROBABILITY)]
 
 
 def _among(parsed: Sentence, others: list[Sentence]) -> bool:
@@ -186,7 +208,7 @@ def _among(parsed: Sentence, others: list[Sentence]) -> bool:
 
 def _ranked(sentence: Sentence, rank: int, log_probability: float) -> Sentence:
     """A later parse opens no paragraph, and has an id of its own, as a valid file needs."""
-    lines = [pair for pair in sentence.other_lines if not _RANK.match(pair[1])]
+    lines = sentence.other_lines
     if rank > 1:
         lines = [
             (at, _SENTENCE_ID.sub(rf"\g<0>-rank{rank}", line) if _SENTENCE_ID.match(line) else line)
@@ -194,7 +216,7 @@ def _ranked(sentence: Sentence, rank: int, log_probability: float) -> Sentence:
             if not _OPENING.match(line)
         ]
     comments = sum(at == 0 and line.startswith("#") for at, line in lines)
-    notes = f"# rank = {rank}", f"# log_probability = {log_probability:.4f}"
+    notes = f"{_RANK}{rank}", f"{_LOG_PROBABILITY}{log_probability:z.4f}"
     lines[comments:comments] = [(0, note) for note in notes]
     sentence.other_lines = lines
     return sentence

@@ -71,6 +71,7 @@ class NetworkConfig(Config):
         return usual._replace(
             **{key: value for key, value in given.items() if value != "auto"},  # type: ignore[arg-type]
             largest_gradient=1.0,
+            fast=self.fast,
             patience=self.patience,
             own_rates={"network.encoder.": self.encoder_learning_rate} if self.pretrained else {},
         )

@@ -105,7 +105,7 @@ class Reader:
         opening, pieces = peek(
             read_pieces(path, None if self._progress.disable else bar), source_name(path)
         )
-        found = given or detect(opening)
+        found = given or detect(opening, prose=Format.TEXT in accepted)
         tokens_only = Format.TOKENS in accepted and Format.TEXT not in accepted
         if given is None and found == Format.TEXT and tokens_only:
             found = Format.TOKENS
@@ -132,7 +132,7 @@ class Reader:
     ) -> Iterator[Sentence]:
         """The sentences that are well formed and pass the check.
 
-        With `segment`, raw text is read too, and sentences that cannot have an id are given one.
+        With `segment`, raw text is read too, and sentences that lack an id or text get them.
         """
         check_inputs(paths)
         skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
@@ -142,12 +142,13 @@ class Reader:
             if segment and found == Format.TEXT:
                 passages = text.from_pieces(pieces, source_name(path))
                 read = segment(self.valid(passages, text.Passage.check_encoding), numbers)
+                read = self.valid(read, check)
             else:
                 guessed = not given and Format.TOKENS in accepted
                 read = self._well_formed(found, pieces, source_name(path), guessed=guessed)
-                if segment and found != Format.CONLLU:
-                    read = map(text.described, read, numbers)
-            for sentence in self.valid(read, check):
+                read = self.valid(read, check)
+                read = map(text.described, read, numbers) if segment else read
+            for sentence in read:
                 any_valid = True
                 yield sentence
         if self.skipped > skipped_before and not any_valid:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from io import IOBase
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -100,24 +101,31 @@ class Model:
         numbers, takes_words = count(1), Format.TOKENS in self.parser.reads
         segment, given = self.segment, [sentences] if _is_one(sentences) else sentences
         if isinstance(sentences, str) and segment:
-            given = segment(text.from_string(sentences), numbers)
-        elif isinstance(sentences, str) and takes_words:
+            yield from _passing(segment(text.from_string(sentences), numbers), check)
+            return
+        if isinstance(sentences, str) and takes_words:
             lines = re.split("\r\n?|\n", sentences)
             given = map(tokens.parse_block, tokens.split(lines, "<string>"))
-        for sentence in given:
-            if takes_words and isinstance(sentence, list | tuple):
-                sentence = tokens.from_words(sentence)
-                sentence = text.described(sentence, next(numbers)) if segment else sentence
-            if not isinstance(sentence, Sentence):
-                needed = "one string, lists of words, or" if takes_words else "tagged"
-                raise UserError(
-                    f"a {self.config.model} model needs {needed} sentences, as `read_conllu` "
-                    f"gives them, not {type(sentence).__name__}"
-                )
-            if set(map(type, sentence.words)) != {Word}:
-                raise sentence.error("expected a sentence of one or more `Word` objects")
-            check(sentence)
-            yield sentence
+        checked = _passing(map(self._as_sentence, given), check)
+        yield from map(text.described, checked, numbers) if segment else checked
+
+    def _as_sentence(self, given: object) -> Sentence:
+        takes_words = Format.TOKENS in self.parser.reads
+        sentence = (
+            tokens.from_words(given) if takes_words and isinstance(given, list | tuple) else given
+        )
+        if not isinstance(sentence, Sentence):
+            needed = "one string, lists of words, or" if takes_words else "tagged"
+            raise UserError(
+                f"a {self.config.model} model needs {needed} sentences, as `read_conllu` "
+                f"gives them, not {type(sentence).__name__}"
+            )
+        if set(map(type, sentence.words)) != {Word}:
+            raise sentence.error("expected a sentence of one or more `Word` objects")
+        for at, word in enumerate(sentence.words):
+            if not (isinstance(word.form, str) and isinstance(word.misc, str)):
+                raise sentence.error(f"expected form and misc to be strings, in {word!r:.60}", at)
+        return sentence
 
     @torch.inference_mode()
     @collector_paused()
@@ -139,7 +147,16 @@ class Model:
 def _is_one(given: object) -> bool:
     if isinstance(given, list | tuple):
         return bool(given) and isinstance(given[0], str)
-    return isinstance(given, Sentence | str)
+    # What holds no sentences is passed on whole, so that the error names it and not a part.
+    return isinstance(given, Sentence | str | bytes | IOBase) or not isinstance(given, Iterable)
+
+
+def _passing(
+    sentences: Iterable[Sentence], check: Callable[[Sentence], None]
+) -> Iterator[Sentence]:
+    for sentence in sentences:
+        check(sentence)
+        yield sentence
 
 
 def load(

@@ -22,8 +22,9 @@ _LIKE_ADAM = 0.2
 class GateMuon(torch.optim.Optimizer):
     """For the weight matrices of LSTMs."""
 
-    def __init__(self, groups: list[dict[str, Any]], weight_decay: float) -> None:
+    def __init__(self, groups: list[dict[str, Any]], weight_decay: float, *, fast: bool) -> None:
         super().__init__(groups, {"lr": 0.0, "weight_decay": weight_decay})
+        self._fast = fast
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
@@ -36,16 +37,16 @@ class GateMuon(torch.optim.Optimizer):
                 gates = matrix.grad.lerp(momentum, _MOMENTUM).unflatten(0, (_GATES, -1))
                 size = group["lr"] * _LIKE_ADAM * max(gates.shape[1:]) ** 0.5
                 matrix.mul_(1 - group["lr"] * group["weight_decay"])
-                matrix.sub_(orthogonalised(gates).flatten(0, 1), alpha=size)
+                matrix.sub_(orthogonalised(gates, fast=self._fast).flatten(0, 1), alpha=size)
 
 
 def orthogonalised(
-    matrices: Float[Tensor, "batch rows columns"],
+    matrices: Float[Tensor, "batch rows columns"], *, fast: bool = False
 ) -> Float[Tensor, "batch rows columns"]:
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalised(matrices.mT).mT
+        return orthogonalised(matrices.mT, fast=fast).mT
     matrices = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp_min(1e-12)
-    if matrices.is_cpu and has_bfloat16():
+    if fast and matrices.is_cpu and has_bfloat16():
         matrices = matrices.bfloat16()
     linear, cubic, quintic = _QUINTIC
     for _ in range(_STEPS):

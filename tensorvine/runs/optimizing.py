@@ -26,7 +26,7 @@ class Stepper:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self.device = next(objective.parameters()).device
-        self._half = half_precision(self.device)
+        self._half = half_precision(self.device) if objective.schedule.fast else None
         # Under bfloat16 too, as cuDNN's LSTM may still compute in float16.
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._half is not None)
         self._optimizers = _optimizers(objective)
@@ -90,6 +90,6 @@ def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
     builders: dict[str, Callable[[list[dict[str, Any]]], torch.optim.Optimizer]] = {
         "rest": partial(torch.optim.AdamW, betas=_BETAS, weight_decay=decay, fused=True),
         "tables": partial(torch.optim.SparseAdam, betas=_BETAS),
-        "gates": partial(GateMuon, weight_decay=decay),
+        "gates": partial(GateMuon, weight_decay=decay, fast=schedule.fast),
     }
     return [build([*groups[kind].values()]) for kind, build in builders.items() if groups[kind]]

@@ -113,6 +113,7 @@ def train(
         if dev_file is not None:
             whole = TREE_KINDS[kind.trees].require
             sentences = reader.sentences([dev_file], "reading", whole, [kind.trees])
+            sentences = reader.valid(sentences, learner.check)
             dev = list(_digested(sentences, run.data, "dev"))
             if not dev:
                 raise UserError("no sentences to score", dev_file)

@@ -3,7 +3,8 @@
 import sys
 import unicodedata
 from collections import Counter
-from itertools import pairwise
+from itertools import compress, pairwise
+from operator import not_
 
 import numpy as np
 
@@ -25,8 +26,9 @@ class TokenizerExamples:
     def __init__(self) -> None:
         # An item for each token.
         self.forms: list[str] = []
-        self.space_after: list[bool] = []
-        self.multiword: list[bool] = []
+        self._space_after: list[bool] = []
+        self._multiword: list[bool] = []
+        self._misspelt: list[int] = []  # the tokens that are split, or lack a space, by a typo
         # An item for each sentence.
         self.sentence_ends: list[int] = []
         self.opens_paragraph: list[bool] = []
@@ -36,14 +38,32 @@ class TokenizerExamples:
         tokens = [token for token in written_tokens(sentence) if token.form.strip()]
         for token in tokens:
             form, *words = map(_tidy, (token.form, *token.words))
+            if token.misspelt:
+                self._misspelt.append(len(self.forms))
             self.forms.append(sys.intern(form))
-            self.space_after.append(token.space_after)
-            self.multiword.append(bool(words))
+            self._space_after.append(token.space_after)
+            self._multiword.append(bool(words))
             if words and all(words):
                 self._expansions[folded(form), tuple(map(folded, words))] += 1
         if tokens:
             self.sentence_ends.append(len(self.forms))
             self.opens_paragraph.append(starts_paragraph(sentence))
+
+    def flags(self) -> tuple[list[bool], list[bool]]:
+        """Whether a space follows each token, and whether it is a multiword token.
+
+        A typo that is more often a word in its own right, as "its" or "setup", teaches no split.
+        """
+        spaces, multiword = self._space_after.copy(), self._multiword.copy()
+        typos = {
+            at: folded("".join(self.forms[at : at + 2 - multiword[at]])) for at in self._misspelt
+        }
+        lead = Counter(map(folded, compress(self.forms, map(not_, multiword))))
+        lead.subtract(typos.values())
+        for at, written in typos.items():
+            if lead[written] > 0:
+                spaces[at], multiword[at] = spaces[at] or not multiword[at], False
+        return spaces, multiword
 
     def rules(self) -> list[str]:
         """All that a `Tokenizer` needs beside its weights. No rule holds more than a token."""
@@ -55,10 +75,10 @@ class TokenizerExamples:
     def _cuts(self) -> list[Rule]:
         uses: Counter[str] = Counter()
         cut: Counter[Words] = Counter()
-        caseless = 0
+        caseless, (spaces, _) = 0, self.flags()
         for first in range(0, len(self.forms), _TOKENS_AT_ONCE):
             some = slice(first, first + _TOKENS_AT_ONCE)
-            pairs = zip(self.forms[some], self.space_after[some], strict=True)
+            pairs = zip(self.forms[some], spaces[some], strict=True)
             written = [form + " " * space for form, space in pairs]
             units = find_units(["".join(written)], Cuts())
             text, kinds = folded(units.text), units.characters.kinds

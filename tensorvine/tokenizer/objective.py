@@ -44,9 +44,10 @@ class TokenizerObjective(nn.Module):
     def __init__(self, tokenizer: Tokenizer, examples: TokenizerExamples, epochs: int) -> None:
         super().__init__()
         self.tokenizer, self._examples = tokenizer, examples
-        self.schedule = Schedule(epochs, learning_rate=0.006, batch_size=1500, warmup=0.02)
-        self._space_after = np.array(examples.space_after)
-        self._loss_of_space = _chances_of_losing_spaces(examples)
+        fast = tokenizer.encoder.fast
+        self.schedule = Schedule(epochs, 0.006, batch_size=1500, warmup=0.02, fast=fast)
+        self._space_after, self._multiword = map(np.array, examples.flags())
+        self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=self._space_after.all())
         self._features = self._answers = torch.empty(0)
         self._windows: list[Window] = []
 
@@ -71,7 +72,7 @@ class TokenizerObjective(nn.Module):
         answers = np.full((len(closes), 3), _NOT_ASKED, np.int8)
         places, multiword, sentence_ends = answers.T
         places[:] = 2 * np.roll(closes, 1) + closes
-        multiword[closing] = np.array(examples.multiword)[tokens[reached]]
+        multiword[closing] = self._multiword[tokens[reached]]
         sentence_ends[closing] = np.isin(tokens[reached] + 1, examples.sentence_ends)
         self._features, self._answers = self.tokenizer.features(units), torch.from_numpy(answers)
         self._windows = list(windows(units))
@@ -115,9 +116,11 @@ def _draw(chances: Float[np.ndarray, " items"]) -> Flags:
     return torch.rand(len(chances)).numpy() < chances
 
 
-def _chances_of_losing_spaces(examples: TokenizerExamples) -> Float[np.ndarray, " tokens"]:
+def _chances_of_losing_spaces(
+    examples: TokenizerExamples, *, unmarked: bool
+) -> Float[np.ndarray, " tokens"]:
     """People leave out spaces beside punctuation, and a treebank may not say where."""
-    forms, unmarked = examples.forms, all(examples.space_after)
+    forms = examples.forms
     traits = {
         form: (unicodedata.category(form[0])[0] == "P", is_unspaced(form[0])) for form in set(forms)
     }

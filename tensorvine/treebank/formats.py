@@ -40,6 +40,10 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
 _LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
 _WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}$")
 _CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
+# What no prose has: a numbered row of several columns, a comment's key, a leaf inside a phrase.
+_SURE_ROW = re.compile(r"\d+(?:[.-]\d+)?(?:\t[^\t]*){5}|.*\s_(?:\s|$)")
+_SURE_COMMENT = re.compile(r"#\s*(?:(?:sent_id|text|global\.columns|new\w+ id)\s*=|new\w+\s*$)")
+_SURE_TREE = re.compile(r"\(\s*[^\s()]*\s*\(\s*[^\s()]+\s+[^\s()]+\s*\)")
 _ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY = 40, 16
 
 
@@ -57,11 +61,18 @@ def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
     return Block(seen[blank:], source, blank + 1), chain(first, pieces)
 
 
-def detect(opening: Block) -> Format:
-    """By what most of it looks like, so that no one line misleads. Tokens look like text."""
+def detect(opening: Block, *, prose: bool = False) -> Format:
+    """By what most of it looks like, so that no one line misleads. Tokens look like text.
+
+    Where `prose` can be read, a doubtful case is text: "(AP Photo)" as a tree would lose a word.
+    """
     rows = [line for line in opening.lines if line.strip() and not line.startswith("#")]
-    if any(map(_WHOLE_ROW.match, rows)) or any(map(_CONLLU_COMMENT.match, opening.lines[:1])):
+    comment = _SURE_COMMENT if prose else _CONLLU_COMMENT
+    if any(map(_WHOLE_ROW.match, rows)) or any(map(comment.match, opening.lines[:1])):
         return Format.CONLLU
-    if 2 * sum(bool(_LIKE_A_ROW.match(row)) for row in rows) > len(rows):
+    likely = [row for row in rows if _LIKE_A_ROW.match(row) and (not prose or _SURE_ROW.match(row))]
+    if 2 * len(likely) > len(rows):
         return Format.CONLLU
-    return Format.BRACKETS if brackets.looks_like_trees(" ".join(rows)) else Format.TEXT
+    joined = " ".join(rows)
+    trees = brackets.looks_like_trees(joined) and (not prose or _SURE_TREE.search(joined))
+    return Format.BRACKETS if trees else Format.TEXT

@@ -16,6 +16,7 @@ class Token(NamedTuple):
     form: str
     space_after: bool
     words: tuple[str, ...] = ()  # of a multiword token only
+    misspelt: bool = False  # its words, or it and the next token, were run together by mistake
 
 
 def written_tokens(sentence: Sentence) -> list[Token]:
@@ -26,10 +27,12 @@ def written_tokens(sentence: Sentence) -> list[Token]:
     for at, word in enumerate(sentence.words):
         if row := multiword.get(at):
             end, misc = int(row[1]), row.string.rpartition("\t")[2]
-            words = tuple(part.form for part in sentence.words[at:end])
-            tokens.append(Token(row[2], _space_after(misc), words))
+            parts = sentence.words[at:end]
+            typo = any("Typo=Yes" in part.feats for part in parts)
+            tokens.append(Token(row[2], _space_after(misc), tuple(p.form for p in parts), typo))
         elif at >= end:
-            tokens.append(Token(word.form, _space_after(word.misc)))
+            typo = "CorrectSpaceAfter=Yes" in word.misc
+            tokens.append(Token(word.form, _space_after(word.misc), (), typo))
     return tokens
 
 
@@ -60,6 +63,8 @@ def described(sentence: Sentence, number: int) -> Sentence:
     """The sentence with `# sent_id` and `# text`. Where it has its own, they stay."""
     lines = sentence.other_lines
     known = {found[1] for _, line in lines if (found := _DESCRIPTION.match(line))}
+    if len(known) == 2:
+        return sentence
     values = {"sent_id": number, "text": spelled(written_tokens(sentence)).strip()}
     added = [(0, f"# {key} = {value}") for key, value in values.items() if key not in known]
     comments = sum(before == 0 and line.startswith("#") for before, line in lines)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from tensorvine.errors import UserError
 from tensorvine.treebank.files import BYTE_ORDER_MARK, Block
 from tensorvine.treebank.surface import described, raw_text, starts_paragraph
 
@@ -18,6 +19,7 @@ __all__ = [
 
 BLOCK_SIZE = 8192
 _LINE_BREAK = re.compile(r"\r\n?|\n")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _BLANK_LINES = re.compile(r"((?:\r\n?+|\n)[^\S\r\n]*[\r\n]\s*)")
 
 
@@ -44,6 +46,9 @@ class Passage(NamedTuple):
 
 
 def from_string(text: str) -> Iterator[Passage]:
+    if not text.isascii() and (found := _SURROGATE.search(text)):
+        problem = f"U+{ord(found[0]):04X} is half of a surrogate pair, and no character"
+        raise UserError(problem, "<string>", 1 + _line_breaks(text[: found.start()]))
     return from_pieces([text], "<string>")
 
 

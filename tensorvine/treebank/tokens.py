@@ -24,5 +24,7 @@ def from_words(words: Sequence[object]) -> Sentence:
     """A word with a space in it is refused, as it is most likely a whole sentence."""
     for word in words:
         if not (isinstance(word, str) and _TOKEN.fullmatch(word)):
-            raise UserError(f"expected each word to be a string with no spaces, found {word!r:.40}")
+            hint = "; a text is given as one string, not in a list" * isinstance(word, str)
+            problem = f"expected each word to be a string with no spaces, found {word!r:.40}"
+            raise UserError(problem + hint)
     return Sentence([Word(str(word)) for word in words])

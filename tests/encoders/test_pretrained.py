@@ -1,3 +1,4 @@
+import pickle
 import shutil
 import string
 import sys
@@ -47,7 +48,9 @@ def test_a_words_vector_is_the_one_that_transformers_gives_its_first_piece(bert)
 
 def test_no_sentence_is_too_long_and_no_word_too_odd(bert):
     words = ["[SEP]", "\u200b", "x" * 90, *["word"] * 10 * POSITIONS]
-    vectors = PretrainedEncoder.fetched(str(bert), 0.1).eval()([words, ["a"]])
+    encoder = PretrainedEncoder.fetched(str(bert), 0.1).eval()
+    copy, vectors = pickle.loads(pickle.dumps(encoder)), encoder([words, ["a"]])
+    assert torch.equal(copy([words, ["a"]]), vectors)
     assert vectors.shape == (2, len(words), 32)
     assert (vectors[0].norm(dim=1) > 1).all()
 

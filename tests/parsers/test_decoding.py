@@ -145,3 +145,16 @@ def test_a_request_that_cannot_be_met_is_refused(run, model, pcfg_model):
     command = ["parse", SAMPLE / "dev.conllu", "--model"]
     assert "for dependency models" in run(*command, pcfg_model, "--probabilities").err
     assert "from 1 to 10000, found 0" in run(*command, model, "--k-best=0").err
+
+
+def test_parsing_again_drops_the_notes_of_the_old_trees(dependency_model):
+    parser, gold = tv.load(dependency_model), next(tv.read_conllu(SAMPLE / "dev.conllu"))
+    gold.other_lines.insert(0, (0, "# rank = the user's own"))
+    (noted_once,) = parser.parse(gold, k_best=1, probabilities=True)
+    assert list(parser.parse(noted_once)) == list(parser.parse(gold))
+    assert list(parser.parse(noted_once, k_best=1, probabilities=True)) == [noted_once]
+    assert "the user's own" in noted_once.to_conllu()
+
+
+def test_a_nearly_certain_tree_has_no_negative_zero():
+    assert "log_probability = 0.0000" in decoding._ranked(sentence([0]), 1, -1e-7).to_conllu()

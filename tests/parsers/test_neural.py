@@ -1,3 +1,4 @@
+import io
 import re
 
 import numpy as np
@@ -175,3 +176,40 @@ def test_loading_leaves_the_random_state_alone(neural_model):
     before = torch.get_rng_state()
     list(tv.load(neural_model).parse("Some text."))
     assert torch.equal(before, torch.get_rng_state())
+
+
+def test_sentences_that_lack_an_id_or_text_get_them(run, neural_model, tmp_path):
+    own = tree([0])
+    own.other_lines = [(0, "# sent_id = mine")]
+    (tmp_path / "bare").write_text("".join(s.to_conllu() for s in (tree([0, 1]), own, tree([0]))))
+    out = run("parse", tmp_path / "bare", "--model", neural_model).out
+    assert_valid(out)
+    assert re.findall("# sent_id = (.*)", out) == ["1", "mine", "3"]
+    parsed = tv.load(neural_model).parse(tv.read_conllu(tmp_path / "bare"))
+    assert "".join(sentence.to_conllu() for sentence in parsed) == out
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (None, "not NoneType"),
+        (SAMPLE / "dev.conllu", "not PosixPath"),
+        (b"Some text.", "not bytes"),
+        (io.StringIO("Some text."), "not StringIO"),
+        (["One text.", "Another."], "as one string, not in a list"),
+        ("Good.\nBad \ud83d.", "<string>:2: U\\+D83D is half"),
+        (tv.Sentence([tv.Word("a"), tv.Word(3)]), "word 2: expected form and misc to be strings"),
+    ],
+)
+def test_what_cannot_be_parsed_is_named(given, message, neural_model):
+    with pytest.raises(tv.UserError, match=message):
+        list(tv.load(neural_model).parse(given))
+
+
+def test_a_dev_sentence_too_long_to_parse_is_refused_before_training(run, tmp_path):
+    (tmp_path / "dev").write_text(tree(list(range(2100))).to_conllu())
+    done = run(
+        *sample_training("neural", tmp_path / "m"), "--set=k=none", "--dev", tmp_path / "dev"
+    )
+    assert (done.status, "dev:1: a sentence of 2100 words" in done.err) == (2, True)
+    assert "epoch" not in done.err

@@ -1,5 +1,6 @@
 import itertools
 import json
+import pickle
 
 import pytest
 
@@ -98,3 +99,10 @@ def test_a_pcfg_model_of_format_1_still_gives_the_same_output():
     assert [sentence.to_brackets() for sentence in model.parse(words)] == expected["trees"]
     ratios = [part[0].tolist() for part in model.masker.tagger(words[:1])[:3]]
     assert ratios == [pytest.approx(row, abs=1e-3) for row in expected["first_ratios"]]
+
+
+@pytest.mark.parametrize("kind", ["neural", "spans"])
+def test_a_loaded_model_can_be_sent_to_another_process(kind, request):
+    model, text = tv.load(request.getfixturevalue(f"{kind}_model")), "The fox slept ."
+    parsed = list(model.parse(text))
+    assert list(pickle.loads(pickle.dumps(model)).parse(text)) == parsed

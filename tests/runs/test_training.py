@@ -153,6 +153,16 @@ def test_mixed_precision_trains_and_resumes(kind, run, tmp_path, monkeypatch):
     assert files(broken) == files(whole)
 
 
+@pytest.mark.parametrize("kind", ["neural", "spans", "pcfg"])
+def test_float32_trains_alike_whatever_the_device_offers(kind, run, tmp_path, monkeypatch):
+    settings = ["--set=epochs=1", "--set=precision=float32"]
+    assert run(*sample_training(kind, tmp_path / "plain"), *settings).status == 0
+    monkeypatch.setattr(optimizing, "half_precision", lambda device: torch.bfloat16)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    run(*sample_training(kind, tmp_path / "offered"), *settings)
+    assert files(tmp_path / "plain") == files(tmp_path / "offered")
+
+
 class Scripted(torch.nn.Linear):
     """Its dev scores are given."""
 

@@ -103,3 +103,12 @@ def test_closings_are_the_best_of_all(seed):
     paths = [path for path in map(np.array, product([0, 1], repeat=7)) if path[forced].all()]
     best = max(paths, key=lambda path: places[range(7), 2 * np.roll(path, 1) + path].sum())
     assert best_closings(places, forced).tolist() == best.tolist()
+
+
+@pytest.mark.parametrize(("proper_uses", "learned"), [(0, True), (1, True), (2, False)])
+def test_a_typo_that_is_more_often_a_word_teaches_no_split(proper_uses, learned):
+    typos = written("Its=It+s set|up")
+    typos.words[1].feats, typos.words[2].misc = "Typo=Yes", "CorrectSpaceAfter=Yes|SpaceAfter=No"
+    examples = objective_for([typos, *[written("its setup")] * proper_uses], epochs=1)._examples
+    spaces, multiword = examples.flags()
+    assert (multiword[0], not spaces[1], "cut\tset\tup" in examples.rules()) == (learned,) * 3

@@ -29,3 +29,22 @@ def test_no_one_line_misleads(text, expected):
     lines = ["\n", text]
     opening, again = peek(iter(lines), "memory")
     assert (detect(opening), opening.line, list(again)) == (expected, 2, lines)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        *((line, "text") for line in ("(I agree)", "(AP Photo)", "print(len(x))", "((Applause))")),
+        ("1\tFirst item.\n2\tSecond item.", "text"),
+        ("# text mining is fun\nIt is.", "text"),
+        ("# text = Hi\n1\tHi", "conllu"),
+        ("# newdoc\n1\tHi", "conllu"),
+        (ROW, "conllu"),
+        (ROW[:-2], "conllu"),
+        (ROW.replace("\t", " "), "conllu"),
+        (TREE, "brackets"),
+        ("(ROOT\n  (UH Hi))", "brackets"),
+    ],
+)
+def test_where_prose_can_be_read_a_doubtful_case_is_text(text, expected):
+    assert detect(peek(iter([text]), "memory")[0], prose=True) == expected

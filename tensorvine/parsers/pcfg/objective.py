@@ -64,7 +64,7 @@ class TaggerObjective(nn.Module):
     def __init__(self, config: PcfgConfig, tagger: BoundaryTagger, examples: Examples) -> None:
         super().__init__()
         self.tagger, self._examples = tagger, examples.rows
-        self.schedule = Schedule(config.epochs, learning_rate=0.005)
+        self.schedule = Schedule(config.epochs, 0.005, fast=config.precision == "auto")
         sizes = map(len, examples.hint_values)
         self.hints = nn.ModuleList(nn.Linear(2 * config.hidden, size) for size in sizes)
 
