@@ -1,7 +1,9 @@
 """What the `ops` of every chart share: the choice of back end, and autograd around the kernels."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -18,18 +20,29 @@ Marginalise = Callable[[Any], tuple[Float[Tensor, " batch"], Parts]]
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
-    """`tensor` or `cpu`."""
+    """`tensor`, `cpu` or `triton`."""
     if backend not in BACKENDS:
         raise ValueError(f"expected backend to be one of {', '.join(BACKENDS)}, got {backend!r}")
     if backend == "triton":
-        raise ValueError("this version has no Triton kernels; backend='auto' runs on any device")
+        _check_triton(device)
     if backend == "cpu" and device.type != "cpu":
         raise ValueError(f"backend='cpu' expected tensors on the CPU, got them on {device}")
-    if backend == "cpu" and _transforming():
+    if backend in ("cpu", "triton") and _transforming():
         raise ValueError("torch.func, forward-mode AD and tracing need backend='auto' or 'tensor'")
     if backend == "auto":
         return "cpu" if device.type == "cpu" and not _transforming() else "tensor"
     return backend
+
+
+def _check_triton(device: torch.device) -> None:
+    interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    if device.type != "cuda" and not interpreted:
+        raise ValueError(
+            "backend='triton' expected tensors on a CUDA device, or on the CPU with "
+            f"TRITON_INTERPRET=1, got them on {device}"
+        )
+    if find_spec("triton") is None:
+        raise ValueError("backend='triton' needs Triton, which is not installed")
 
 
 def _transforming() -> bool:
@@ -60,9 +73,8 @@ class InsideOutside(torch.autograd.Function):
         ctx: Any, kernel: Marginalise, reference: Marginalise, dtype: torch.dtype, *parts: Any
     ) -> tuple[Any, ...]:
         totals, found = kernel(parts)
-        unparsed = totals.numpy() == -math.inf
         ctx.reference = reference
-        ctx.unparsed = torch.from_numpy(unparsed) if unparsed.any() else None
+        ctx.unparsed = totals == -math.inf
         ctx.save_for_backward(*parts, *found)
         ctx.set_materialize_grads(False)
         return totals.to(dtype), *found

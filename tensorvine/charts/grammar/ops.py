@@ -1,6 +1,7 @@
 """Picks the back end, and ties the kernels into autograd."""
 
 from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -21,6 +22,8 @@ def kernels() -> ModuleType:
 
 
 def _module(backend: str) -> Any:
+    if backend == "triton":
+        return import_module("tensorvine.charts.grammar.gpu")
     return kernels() if backend == "cpu" else tensor
 
 
@@ -28,6 +31,8 @@ def log_partition(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, "
     """In the widest float."""
     if backend == "cpu" and scores.need_gradient():
         return marginals(scores, frame, backend)[0]
+    if scores.need_gradient():
+        return tensor.log_partition(scores, frame)
     return _module(backend).log_partition(scores, frame)
 
 
@@ -41,7 +46,7 @@ def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor,
             *scores,
         )
         return totals, Scores(*found)
-    return _module(backend).marginals(scores, frame)
+    return (kernels() if backend == "cpu" else tensor).marginals(scores, frame)
 
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Nodes]:
@@ -50,4 +55,4 @@ def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " ba
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Nodes:
-    return _module(backend).sample(scores, frame, draws)
+    return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)

@@ -1,6 +1,7 @@
 """Picks the back end, and ties the kernels into autograd."""
 
 from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -21,17 +22,21 @@ def kernels() -> ModuleType:
 
 
 def _module(backend: str) -> Any:
+    if backend == "triton":
+        return import_module("tensorvine.charts.span.gpu")
     return kernels() if backend == "cpu" else tensor
 
 
 def _needs_kernel_gradient(scores: Scores, backend: str) -> bool:
-    return backend == "cpu" and scores.requires_grad and torch.is_grad_enabled()
+    return backend != "tensor" and scores.requires_grad and torch.is_grad_enabled()
 
 
 def log_partition(
     scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
     if _needs_kernel_gradient(scores, backend):
+        if backend == "triton":
+            return marginals(scores, frame, backend)[0].to(dtype)
         return _Partition.apply(scores, frame, dtype, None)[0]
     return _module(backend).log_partition(scores, frame).to(dtype)
 
@@ -57,7 +62,7 @@ def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor,
 
         return marginalise
 
-    return InsideOutside.apply(on(kernels()), on(tensor), torch.float64, scores)
+    return InsideOutside.apply(on(_module(backend)), on(tensor), torch.float64, scores)
 
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Spans]:
@@ -66,7 +71,7 @@ def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " ba
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Spans:
-    return _module(backend).sample(scores, frame, draws)
+    return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)
 
 
 def whole_trees(
@@ -76,6 +81,8 @@ def whole_trees(
 
     None if some chart marks more or fewer spans than a tree has, or has a label out of range.
     """
+    if backend == "triton":
+        return None
     return _module(backend).whole_trees(charts, frame)
 
 

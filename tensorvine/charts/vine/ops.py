@@ -1,6 +1,7 @@
 """Picks the back end, and ties the kernels into autograd. Scores have no label axis here."""
 
 from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -27,21 +28,23 @@ def _ranking() -> ModuleType:
 
 
 def _module(backend: str) -> Any:
+    if backend == "triton":
+        return import_module("tensorvine.charts.vine.gpu")
     return kernels() if backend == "cpu" else tensor
 
 
 def log_partition(
     scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
-    if backend == "cpu" and scores.need_gradient():
-        return _differentiable(scores, frame, dtype)[0]
+    if backend != "tensor" and scores.need_gradient():
+        return _differentiable(scores, frame, backend, dtype)[0]
     return _module(backend).log_partition(scores, frame).to(dtype)
 
 
 def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
     """The log partition in the widest float, and each part's probability."""
-    if backend == "cpu" and scores.need_gradient():
-        totals, *found = _differentiable(scores, frame, torch.float64)
+    if backend != "tensor" and scores.need_gradient():
+        totals, *found = _differentiable(scores, frame, backend, torch.float64)
         return totals, Scores(*found)
     return _module(backend).marginals(scores, frame)
 
@@ -71,12 +74,14 @@ def k_best(
 def sample(
     scores: Scores, frame: Frame, backend: str, draws: int
 ) -> Int[Tensor, "draws batch words"]:
-    return _module(backend).sample(scores, frame, draws)
+    return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)
 
 
-def _differentiable(scores: Scores, frame: Frame, dtype: torch.dtype) -> tuple[Any, ...]:
+def _differentiable(
+    scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
+) -> tuple[Any, ...]:
     return InsideOutside.apply(
-        lambda parts: kernels().marginals(Scores(*parts), frame),
+        lambda parts: _module(backend).marginals(Scores(*parts), frame),
         lambda parts: tensor.marginals(Scores(*parts), frame),
         dtype,
         *scores,
