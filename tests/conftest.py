@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,12 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tensorvine.cli import main
+
+# Triton reads this when it is imported.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
+from tests import triton_support
 
 settings.register_profile(
     "seeded",
@@ -26,6 +33,42 @@ SMALL_TAGGER = [f"--set={key}" for key in ("hidden=16", "layers=1", "buckets=512
 SMALL_ENCODER = [
     f"--set={key}" for key in ("embedding=24", "hidden=24", "layers=2", "dropout=0.1", "epochs=12")
 ]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--whole-triton",
+        action="store_true",
+        help="run every case and example of the shared suites in Triton's slow interpreter",
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "interpreted: runs Triton kernels on CPU tensors")
+    if triton_support.HAS_TRITON:
+        from tensorvine.charts.launching import scratch  # noqa: PLC0415
+
+        scratch.POISONED = True
+        if triton_support.INTERPRETED:
+            triton_support.hasten_interpreter()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and triton_support.DEVICE != "cuda":
+        pytest.skip("needs an NVIDIA GPU, with TRITON_INTERPRET unset")
+    if item.get_closest_marker("interpreted"):
+        if not triton_support.HAS_TRITON:
+            pytest.skip("needs Triton")
+        if not triton_support.INTERPRETED:
+            pytest.skip("needs TRITON_INTERPRET=1")
+
+
+@pytest.fixture(autouse=True)
+def _fewer_interpreted_examples(request, monkeypatch):
+    name, test = "_hypothesis_internal_use_settings", request.function
+    slow = request.node.get_closest_marker("interpreted") and hasattr(test, name)
+    if slow and not request.config.getoption("--whole-triton"):
+        monkeypatch.setattr(test, name, settings(getattr(test, name), max_examples=4))
 
 
 def training_log(folder):

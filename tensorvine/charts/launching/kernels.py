@@ -1,0 +1,37 @@
+"""Defines and launches Triton kernels."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.runtime.jit import JITFunction
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit` that specialises on constants and dtypes alone, so never on a length."""
+    parameters = inspect.signature(function).parameters.values()
+    varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=varying)
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """Queue a kernel on the current stream of the device that holds its first tensor."""
+    if 0 in grid:
+        return
+    device = next(each.device for each in arguments if isinstance(each, Tensor))
+    if not isinstance(kernel, JITFunction):
+        # Triton's interpreter computes in numpy, which warns of the infinities that we mean.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            kernel[grid](*arguments, **constants)
+    elif device.type != "cuda":
+        raise ValueError(
+            f"backend='triton' expected tensors on a CUDA device, got them on {device}"
+        )
+    else:
+        with torch.cuda.device(device):
+            kernel[grid](*arguments, **constants)
