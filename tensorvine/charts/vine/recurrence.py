@@ -8,11 +8,17 @@ fragments are read left to right instead. With k = n - 1 this is Eisner's algori
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorvine.charts.vine.problem import Frame
 from tensorvine.semirings import Semiring
+
+# A block of the spine has this many times k words, which makes joining blocks cheaper than reading.
+_BLOCK_WIDTHS, _SHORTEST_BLOCK = 4, 16
+
+# Between two words: `covered`, then the last k of `climbing` and of `descending`, newest first.
+_Items = Float[Tensor, "... batch blocks rows 1+2*k"]
 
 
 class Weights(NamedTuple):
@@ -24,7 +30,7 @@ class Weights(NamedTuple):
     childless: Float[Tensor, "... batch words 2"]
     final: Float[Tensor, "... batch states"]
     gate: Float[Tensor, "... batch words states"]  # one at the state that a root leads to
-    start: Float[Tensor, "... batch states"]  # one at the first state
+    one: Float[Tensor, "... batch 1 1"]
     zero: Float[Tensor, "... batch 1 1"]
 
 
@@ -42,7 +48,7 @@ class _Table:
 
 def inside(weights: Weights, frame: Frame, semiring: Semiring) -> Float[Tensor, "... batch"]:
     """Total weight of each sentence's parses."""
-    return _spine(weights, *_arcs(weights, frame.k, semiring), frame, semiring)
+    return _spine(weights, _words(weights, *_arcs(weights, frame.k, semiring), frame), semiring)
 
 
 def _arcs(weights: Weights, k: int, semiring: Semiring) -> tuple[list[Tensor], list[Tensor]]:
@@ -79,40 +85,80 @@ def _arcs(weights: Weights, k: int, semiring: Semiring) -> tuple[list[Tensor], l
     return rights, lefts
 
 
-def _arriving(
-    own: Float[Tensor, "... batch words"], arcs: list[Tensor], zero: Tensor
-) -> tuple[Float[Tensor, "... batch 1 widths"], ...]:
-    """For each word j: `own`, then the arcs of width 1, 2, ... that end at j."""
-    before = zero[..., 0].expand_as(own)
-    columns = [torch.cat([before[..., :w], arc], dim=-1) for w, arc in enumerate(arcs, start=1)]
-    return torch.stack([own, *columns], dim=-1)[..., None, :].unbind(-3)
+class _Words(NamedTuple):
+    """What the spine reads at each word j."""
+
+    climbs: Float[Tensor, "... words widths"]  # no_left(j), then the left arcs that end at j
+    descents: Float[Tensor, "... words widths"]  # one, then the right arcs that end at j
+    root: Float[Tensor, "... words states"]
+    gate: Float[Tensor, "... words states"]
+    ending: Float[Tensor, "... words 1"]  # no_right(j), where a fragment may end
+    present: Bool[Tensor, "... words 1"]
 
 
-def _spine(
-    weights: Weights, rights: list[Tensor], lefts: list[Tensor], frame: Frame, semiring: Semiring
-) -> Float[Tensor, "... batch"]:
-    """Read the fragments left to right. Every item has an axis for the root model's state."""
+def _words(weights: Weights, rights: list[Tensor], lefts: list[Tensor], frame: Frame) -> _Words:
     no_left, no_right = weights.childless.unbind(-1)
-    one = weights.start[..., -1:].expand_as(no_left)
-    climbs, descents = _arriving(no_left, lefts, weights.zero), _arriving(one, rights, weights.zero)
-    roots, gates = weights.root.unbind(-2), weights.gate.unbind(-2)
+    zero, one = (value[..., 0].expand_as(no_left) for value in (weights.zero, weights.one))
 
-    # The last k items of each kind, newest first.
-    climbing = descending = weights.zero.expand(*weights.start.shape, len(lefts))
-    nothing = weights.zero[..., 0].expand_as(weights.start)
-    covered, totals = weights.start, []
-    for word, ending in enumerate(no_right[..., None].unbind(-2)):
+    def arriving(own: Tensor, arcs: list[Tensor]) -> Tensor:
+        columns = [torch.cat([zero[..., :w], arc], dim=-1) for w, arc in enumerate(arcs, start=1)]
+        return torch.stack([own, *columns], dim=-1)
+
+    remaining = frame.lengths[:, None] - torch.arange(no_left.shape[-1], device=no_left.device)
+    ending = no_right.where(remaining == 1, zero) if frame.single_root else no_right
+    spines = arriving(no_left, lefts), arriving(one, rights)
+    return _Words(*spines, weights.root, weights.gate, ending[..., None], remaining[..., None] > 0)
+
+
+def _spine(weights: Weights, words: _Words, semiring: Semiring) -> Float[Tensor, "... batch"]:
+    """A long sentence is read in blocks side by side, so the steps grow with k and log n.
+
+    Reading a block is a linear map of the items before it, and the maps are multiplied in pairs.
+    """
+    (count, states), k = weights.root.shape[-2:], words.climbs.shape[-1] - 1
+    size, device = max(_SHORTEST_BLOCK, _BLOCK_WIDTHS * k), weights.root.device
+    # With a root model, a product of two maps would have (2 * k * states) ** 3 terms.
+    blocks = -(-count // size) if states == 1 else 1
+    item = torch.arange(1 + 2 * k, device=device)
+    if blocks == 1:
+        # A row for each state. At first, the last state covers no words.
+        start = (torch.arange(states, device=device) == states - 1)[:, None] & (item == 0)
+        words = _Words._make(part.unsqueeze(-3) for part in words)
+    else:
+        # A row for each item, which starts from that item alone.
+        start, place = item[:, None] == item, torch.arange(blocks * size, device=device)
+        words = _Words._make(part.index_select(-2, place.clamp_max(count - 1)) for part in words)
+        words = words._replace(present=words.present & (place < count)[:, None])
+        words = _Words._make(part.unflatten(-2, (blocks, size)) for part in words)
+    first = weights.one[..., None].where(start.expand(blocks, -1, -1), weights.zero[..., None])
+    maps = _read(first, words, semiring)
+    while maps.shape[-3] > 1:
+        paired = maps.shape[-3] // 2 * 2
+        earlier, later = maps[..., :paired, :, :].unflatten(-3, (-1, 2)).unbind(-3)
+        joined = semiring.dot(earlier[..., :, None, :], later.mT[..., None, :, :])
+        maps = torch.cat([joined, maps[..., paired:, :, :]], dim=-3)
+    return semiring.dot(maps[..., 0, :states, 0], weights.final)
+
+
+def _read(items: _Items, words: _Words, semiring: Semiring) -> _Items:
+    """Read the fragments left to right."""
+    k = items.shape[-1] // 2
+    covered, climbing, descending = items.split([1, k, k], dim=-1)
+    for climb, descent, root, gate, ending, present in zip(
+        *(part.unbind(-2) for part in words), strict=True
+    ):
         # climbing(j) = covered(j) * no_left(j) + sum over w of climbing(j - w) * left_arc(j - w, j)
-        top = semiring.dot(torch.cat([covered[..., None], climbing], dim=-1), climbs[word])
+        top = semiring.dot(torch.cat([covered, climbing], dim=-1), climb[..., None, :])
         # descending(j) = climbing(j) * root(j)
         #     + sum over w of descending(j - w) * right_arc(j - w, j)
-        planted = semiring.times(semiring.dot(top, roots[word])[..., None], gates[word])
-        bottom = semiring.dot(torch.cat([planted[..., None], descending], dim=-1), descents[word])
-        # covered(j + 1) = descending(j) * no_right(j)
-        totals.append(semiring.times(bottom, ending))
-        covered = nothing if frame.single_root else totals[-1]
+        if root.shape[-1] == 1:
+            planted = semiring.times(top, root)
+        else:
+            planted = semiring.times(semiring.dot(top, root)[..., None], gate)
+        terms = torch.cat([planted[..., None], descending], dim=-1)
+        bottom = semiring.dot(terms, descent[..., None, :])
+        # covered(j + 1) = descending(j) * no_right(j), and past the sentence's end it stays
+        covered = semiring.times(bottom, ending)[..., None].where(present[..., None], covered)
         climbing = torch.cat([top[..., None], climbing], dim=-1)[..., :-1]
         descending = torch.cat([bottom[..., None], descending], dim=-1)[..., :-1]
-
-    last = (frame.lengths - 1)[:, None, None].expand(*weights.start.shape, 1)
-    return semiring.dot(torch.stack(totals, dim=-1).gather(-1, last).squeeze(-1), weights.final)
+    return torch.cat([covered, climbing, descending], dim=-1)

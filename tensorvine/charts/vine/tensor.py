@@ -100,7 +100,7 @@ def _total(band: Scores, frame: Frame, semiring: Semiring) -> Float[Tensor, "...
         childless=semiring.lift(per_side if band.childless is None else band.childless),
         final=semiring.lift(per_state if band.final is None else band.final),
         gate=semiring.lift(ones.where(leads_to == state, -math.inf)),
-        start=semiring.lift(per_state.where(state == len(state) - 1, -math.inf)),
+        one=semiring.lift(ones[..., :1, :1]),
         zero=semiring.lift(ones[..., :1, :1] - math.inf),
     )
     return inside(weights, frame, semiring) + _zero_from(band)
