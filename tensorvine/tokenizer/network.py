@@ -74,15 +74,15 @@ class Tokenizer(nn.Module):
         self, features: Int[Tensor, "units features"], batch: Sequence[Window]
     ) -> Float[Tensor, "batch steps outputs"]:
         device = self.table.weight.device
-        rows = padded(features, batch, 0).to(device)
+        rows = padded(features, batch, 0)
         present = rows > 0
         if self.training:
-            chance = torch.rand(rows.shape, device=device)
+            chance = torch.rand(rows.shape)
             present &= chance >= chance.new_tensor(DROPOUT)
         # Most units lack most features, and bags of uneven size spend no time on those.
         counts = present.sum(2, dtype=rows.dtype).flatten()
-        vectors = self.table(rows[present], counts.cumsum(0, dtype=rows.dtype) - counts)
-        vectors = vectors.unflatten(0, rows.shape[:2])
+        bags = rows[present].to(device), (counts.cumsum(0, dtype=rows.dtype) - counts).to(device)
+        vectors = self.table(*bags).unflatten(0, rows.shape[:2])
         lengths = torch.tensor([window.size for window in batch], device=device)
         return self.output(self.encoder(vectors, lengths)) + self.shortcut(vectors)
 
