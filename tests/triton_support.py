@@ -118,6 +118,16 @@ def watched_memory():
 
 
 @contextmanager
+def no_host_sync():
+    """On a GPU, anything that waits for it is an error."""
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+@contextmanager
 def recorded_launches():
     """Gives a list of the launches made within, none of which is run."""
     launches = []

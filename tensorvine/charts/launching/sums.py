@@ -5,7 +5,7 @@ A log weight is two floats: a `whole` number, which is -inf for no weight, and a
 with no float64 arithmetic, which most GPUs are slow at.
 
 A running sum is `top`, the largest whole so far, and `total`, relative to it. Start them with
-`no_terms`. NaN is not carried through, so look for it where scores are loaded.
+`no_terms`. NaN is not carried through, so look for `faults` where scores are loaded.
 """
 
 import triton
@@ -20,6 +20,12 @@ NAN = tl.constexpr(float("nan"))
 def finite(top: tl.tensor) -> tl.tensor:
     """0 for -inf, so that subtracting it from -inf makes no NaN."""
     return tl.where(top == NOTHING, 0.0, top)
+
+
+@triton.jit
+def faults(scores: tl.tensor) -> tl.tensor:
+    """How many in each column are NaN or +inf."""
+    return tl.sum(tl.where(scores < INFINITY, 0, 1), 0)
 
 
 @triton.jit
