@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from torch import Tensor
 
 from tensorvine.charts.sizes import checked_size, is_size
+from tensorvine.charts.tracing import on_host
+from tensorvine.distributions.values import checked_range
 from tensorvine.semirings import Semiring, TorchStruct
 
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None
 
+_HOST = torch.device("cpu")
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
@@ -33,38 +36,40 @@ def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
         raise ValueError(f"expected {name} of shape {expected}, got {list(tensor.shape)}")
 
 
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """On the device. A plain copy from the host would wait for all the work queued there."""
+    if tensor.device.type == "cpu" and device.type not in ("cpu", "mps"):
+        # The clone is not pinned, so it has been read by the time the call returns.
+        return tensor.clone().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
 def as_integers(name: str, values: Any, device: torch.device) -> Int[Tensor, "..."]:
     if isinstance(values, Tensor) and values.dtype == torch.int64 and values.device == device:
         return values
     try:
-        tensor = torch.as_tensor(values)
+        tensor = values if isinstance(values, Tensor) else torch.as_tensor(values, device=_HOST)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"expected {name} to be a tensor or list of integers: {error}") from None
     inexact = tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool
     if inexact and tensor.numel():
         raise ValueError(f"expected {name} to have an integer dtype, got {tensor.dtype}")
-    return tensor.to(device, torch.int64)
-
-
-def check_range(name: str, values: Tensor, wrong: Bool[Tensor, "..."], expected: str) -> None:
-    if not values.is_meta and wrong.any():
-        place = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"expected {name} {expected}, got {values[tuple(place)].item()} at {place}"
-        )
+    return moved(tensor.to(torch.int64), device)
 
 
 def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.device) -> Tensor:
     if lengths is None:
         return torch.full((batch,), words, dtype=torch.int64, device=device)
-    lengths = as_integers("lengths", lengths, device)
+    from_host = not isinstance(lengths, Tensor) or lengths.is_cpu
+    lengths = as_integers("lengths", lengths, _HOST if from_host else device)
     check_shape("lengths", lengths, (batch,))
     # On a short batch, a list is checked in a fraction of the time of three torch calls.
-    listed = [] if lengths.is_meta else lengths.tolist()
-    if listed and not 1 <= min(listed) <= max(listed) <= words:
-        check_range("lengths", lengths, lengths.clamp(1, words) != lengths, f"from 1 to {words}")
-    # The kernels trust these, so the caller must not be able to change them.
-    return lengths.clone()
+    listed = lengths.tolist() if on_host(lengths) else None
+    if listed and 1 <= min(listed) <= max(listed) <= words:
+        # The kernels trust these, so the caller must not be able to change them.
+        return lengths.clone() if device == _HOST else moved(lengths, device)
+    wrong = (lengths < 1) | (lengths > words)
+    return moved(checked_range("lengths", lengths, wrong, "from 1 to {}", words, instead=1), device)
 
 
 def checked_draws(sample_shape: Any) -> int:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from tensorvine.charts.tracing import symbolic
+
 Answer = TypeVar("Answer")
 
 
@@ -21,15 +23,21 @@ class Layer(Distribution):
 
 
 def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
-    """Compute a property once for each grad mode. Callers get copies, which they may change."""
+    """Compute a property once for each grad mode. Callers get copies, which they may change.
 
-    @wraps(method)
-    def remembered(self: Layer) -> Any:
+    Traced code remembers nothing, as its answers would outlive the trace.
+    """
+
+    def recalled(self: Layer) -> Any:
         key = (method.__name__, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
         answers = self.__dict__.setdefault("_answers", {})
         if key not in answers:
             answers[key] = method(self)
-        answer = answers[key]
+        return answers[key]
+
+    @wraps(method)
+    def remembered(self: Layer) -> Any:
+        answer = method(self) if symbolic() else recalled(self)
         if isinstance(answer, Tensor):
             return answer.clone()
         return type(answer)(*(part.clone() for part in answer))

@@ -1,7 +1,7 @@
 """The parts that given derivations use, and their scores."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -10,7 +10,9 @@ from torch import Tensor
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar.indexes import rule_lookups
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
+from tensorvine.charts.grammar.problem import FRAME_SCHEMA, Frame, Nodes, Scores
+from tensorvine.charts.operators import define
+from tensorvine.charts.tracing import symbolic
 
 Uses = Int[Tensor, "*draws batch nodes"]
 
@@ -26,6 +28,31 @@ class Parts(NamedTuple):
 
 def parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
     """The parts used, and whether the nodes are a derivation that the frame allows."""
+    if symbolic():
+        *found, allowed = _parts_op(nodes, tags, *frame.fields())
+        return Parts(*found), allowed
+    return used_parts(nodes, frame, tags)
+
+
+def _run_parts(nodes: Nodes, tags: int, *fields: Any) -> list[Tensor]:
+    found, allowed = used_parts(nodes, Frame.from_fields(*fields), tags)
+    return [part.contiguous() for part in (*found, allowed)]
+
+
+def _empty_parts(nodes: Nodes, *_: Any) -> list[Tensor]:
+    found = [nodes.new_empty(nodes.shape[:-1]) for _ in Parts._fields]
+    return [*found, nodes.new_empty(nodes.shape[:-2], dtype=torch.bool)]
+
+
+_parts_op = define(
+    f"grammar_parts(Tensor nodes, SymInt tags, {FRAME_SCHEMA}) -> Tensor[]",
+    _run_parts,
+    _empty_parts,
+)
+
+
+def used_parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
+    """`parts` itself. It builds the grammar's index on first use, which cannot be traced."""
     first, last, symbol = nodes.unbind(-1)
     used = symbol >= 0
     count = nodes.shape[-2]
@@ -63,13 +90,18 @@ def parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*
 
 def score(scores: Scores, frame: Frame, nodes: Nodes) -> Float[Tensor, "*draws batch"]:
     """In the widest float; -inf, with no gradient, for what is not an allowed derivation."""
-    found, allowed = parts(nodes, frame, scores.words.shape[-1])
-    sentence = torch.arange(len(frame.lengths), device=nodes.device)[:, None]
+    return score_parts(scores, *parts(nodes, frame, scores.words.shape[-1]))
+
+
+def score_parts(
+    scores: Scores, found: Parts, allowed: Bool[Tensor, "*draws batch"]
+) -> Float[Tensor, "*draws batch"]:
+    sentence = torch.arange(allowed.shape[-1], device=allowed.device)[:, None]
     sums = []
     for part, uses in zip(scores[:4], found, strict=True):
         part = part.flatten(1)
         if part.shape[1]:
             chosen = part[sentence, uses.clamp_min(0)].where((uses >= 0) & allowed[..., None], 0)
-            sums.append(chosen.sum(-1, dtype=widest_float(nodes.device)))
+            sums.append(chosen.sum(-1, dtype=widest_float(allowed.device)))
     total = torch.stack(sums).sum(0)
     return total.where(allowed & (total != -math.inf), -math.inf)

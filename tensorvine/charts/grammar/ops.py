@@ -1,57 +1,58 @@
-"""Picks the back end, and ties the kernels into autograd."""
+"""The grammar chart's queries on any back end, tied into autograd."""
 
-from functools import cache
-from importlib import import_module
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.charts.backends import InsideOutside
+from tensorvine.charts.chart import Chart, Parts
+from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar import tensor
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
-from tensorvine.charts.native import import_kernels
+from tensorvine.charts.grammar.problem import FRAME_SCHEMA, Frame, Nodes, Scores
 
 
-@cache
+class _Grammar(Chart):
+    name, tensor_path = "grammar", tensor
+    scores_schema = "Tensor tags, Tensor binary, Tensor unary, Tensor root, Tensor? nodes"
+    frame_schema = FRAME_SCHEMA
+    has_triton_marginals = False
+
+    def as_scores(self, parts: Parts) -> Scores:
+        return Scores._make(parts)
+
+    def as_frame(self, fields: Sequence[Any]) -> Frame:
+        return Frame.from_fields(*fields)
+
+    def as_fields(self, frame: Frame) -> Sequence[Any]:
+        return frame.fields()
+
+    def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
+        return [(scores.words.shape[0], frame.most_nodes, 3)]
+
+
+CHART = _Grammar()
+
+
 def kernels() -> ModuleType:
-    """The numba back end, imported on first use, as numba is slow to import."""
-    return import_kernels("tensorvine.charts.grammar.cpu")
-
-
-def _module(backend: str) -> Any:
-    if backend == "triton":
-        return import_module("tensorvine.charts.grammar.gpu")
-    return kernels() if backend == "cpu" else tensor
+    return CHART.module("cpu")
 
 
 def log_partition(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, " batch"]:
     """In the widest float."""
-    if backend == "cpu" and scores.need_gradient():
-        return marginals(scores, frame, backend)[0]
-    if scores.need_gradient():
-        return tensor.log_partition(scores, frame)
-    return _module(backend).log_partition(scores, frame)
+    return CHART.log_partition(scores, frame, backend, widest_float(scores.words.device))
 
 
 def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
     """The log partition in the widest float, and each part's expected count."""
-    if backend == "cpu" and scores.need_gradient():
-        totals, *found = InsideOutside.apply(
-            lambda parts: kernels().marginals(Scores(*parts), frame),
-            lambda parts: tensor.marginals(Scores(*parts), frame),
-            torch.float64,
-            *scores,
-        )
-        return totals, Scores(*found)
-    return (kernels() if backend == "cpu" else tensor).marginals(scores, frame)
+    return CHART.marginals(scores, frame, backend)
 
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Nodes]:
     """The best score, without a gradient, and its derivation."""
-    return _module(backend).best(scores, frame)
+    totals, nodes = CHART.best(scores, frame, backend)
+    return totals, nodes
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Nodes:

@@ -1,18 +1,24 @@
 """What the back ends are given."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.grammar.masks import Cell, WordMask
-from tensorvine.charts.grammar.rules import Grammar
+from tensorvine.charts.grammar.rules import Grammar, find_grammar
 
 # A derivation's nodes, as (first word, last word, symbol) in the order of their opening brackets.
 # Rows of -1 follow them.
 Nodes = Int[Tensor, "*draws batch nodes 3"]
+
+# A frame as the arguments of a custom op.
+FRAME_SCHEMA = (
+    "str grammar, Tensor lengths, SymInt words, SymInt k, "
+    "Tensor may_begin, Tensor may_end, Tensor may_stack, Tensor? cells"
+)
 
 
 class Scores(NamedTuple):
@@ -47,6 +53,14 @@ class Frame(NamedTuple):
     k: int
     word_mask: WordMask
     cells: Int[Tensor, "batch first last"] | None
+
+    def fields(self) -> tuple[Any, ...]:
+        """Those of `FRAME_SCHEMA`."""
+        return self.grammar._digest, self.lengths, self.words, self.k, *self.word_mask, self.cells
+
+    @staticmethod
+    def from_fields(digest: str, lengths: Tensor, words: int, k: int, *masks: Any) -> "Frame":
+        return Frame(find_grammar(digest), lengths, words, k, WordMask(*masks[:3]), masks[3])
 
     @property
     def left(self) -> bool:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
+from hashlib import sha256
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -14,6 +16,10 @@ from tensorvine.charts.sizes import checked_size
 
 Index = TypeVar("Index")
 BINARISATIONS = ("left", "right")
+
+# A custom op takes no Python object, so it names a grammar by a digest of its rules.
+_living: WeakValueDictionary[int, "Grammar"] = WeakValueDictionary()
+_named: dict[str, "Grammar"] = {}
 
 
 class Grammar:
@@ -48,6 +54,15 @@ class Grammar:
             unary_depth = _longest_chain(self._unary)
         self.unary_depth = checked_size("unary_depth", unary_depth, 0) if len(self._unary) else 0
         self._indexes: dict[Any, Any] = {}
+        self._enrol()
+
+    def _enrol(self) -> None:
+        # As plain integers, since torch.compile would make graph inputs of the arrays.
+        self._rule_counts = len(self._binary), len(self._unary)
+        sizes = self.symbols, self.complete, self.binarisation, self.unary_depth, self._rule_counts
+        content = repr(sizes).encode() + self._binary.tobytes() + self._unary.tobytes()
+        self._digest = sha256(content).hexdigest()[:32]
+        _living[id(self)] = self
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The kernels trust that the indexes agree with these.
@@ -70,7 +85,12 @@ class Grammar:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_indexes": {}}
+        derived = ("_rule_counts", "_digest")
+        return {name: v for name, v in vars(self).items() if name not in derived} | {"_indexes": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._enrol()
 
     def _index(self, build: Callable[..., Index], *arguments: Any) -> Index:
         """`build(self, *arguments)`, made once and usable in any grad mode."""
@@ -105,6 +125,20 @@ class Grammar:
                     f"expected {kind} rules {wanted}, got {rules[row].tolist()} in row {row}"
                 )
         return rules
+
+
+def find_grammar(digest: str) -> Grammar:
+    """It is kept from then on, as the compiled code that names it may run at any time."""
+    if digest not in _named:
+        living = (reference() for reference in _living.valuerefs())
+        found = next((one for one in living if one is not None and one._digest == digest), None)
+        if found is None:
+            raise ValueError(
+                "this program was traced with a Grammar that is not in this process; make one with "
+                "the same rules, and keep it until the program has run"
+            )
+        _named[digest] = found
+    return _named[digest]
 
 
 def check_binarisation(binarisation: str) -> None:

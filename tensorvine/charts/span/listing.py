@@ -38,6 +38,13 @@ def list_cells(frame: Frame) -> Listing:
     return Listing(sentences[order], starts[order], places[order], counts, whole)
 
 
+def list_squares(frame: Frame) -> Listing:
+    """Every cell of the matrices, in place. No recurrence can use it, but it fixes no size."""
+    words = frame.words
+    places = torch.arange(len(frame.lengths) * words * words, device=frame.lengths.device)
+    return Listing(places // (words * words), places // words % words, places, [], True)
+
+
 def listed_scores(scores: Scores, frame: Frame, listing: Listing) -> Float[Tensor, "cells labels"]:
     """In the widest float, with -inf for all that is closed and NaN for +inf."""
     rows = scores.reshape(-1, frame.labels).index_select(0, listing.places)

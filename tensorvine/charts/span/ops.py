@@ -1,7 +1,6 @@
-"""Picks the back end, and ties the kernels into autograd."""
+"""The span chart's queries on any back end, tied into autograd."""
 
-from functools import cache
-from importlib import import_module
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -9,65 +8,69 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.backends import InsideOutside
-from tensorvine.charts.native import import_kernels
+from tensorvine.charts.chart import Chart, Parts
+from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.span import tensor
 from tensorvine.charts.span.problem import Frame, Scores, Spans
+from tensorvine.charts.tracing import on_host
 
 
-@cache
+class _Span(Chart):
+    name, tensor_path = "span", tensor
+    scores_schema = "Tensor scores"
+    frame_schema = "Tensor lengths, SymInt words, SymInt labels, Tensor? mask, Tensor? fixed"
+
+    def as_scores(self, parts: Parts) -> Any:
+        return parts[0]
+
+    def as_parts(self, scores: Scores) -> Parts:
+        return (scores,)
+
+    def as_frame(self, fields: Sequence[Any]) -> Frame:
+        return Frame(*fields)
+
+    def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
+        return [(scores.shape[0], 2 * frame.words - 1)] * 2
+
+
+CHART = _Span()
+
+
 def kernels() -> ModuleType:
-    """The numba back end, imported on first use, as numba is slow to import."""
-    return import_kernels("tensorvine.charts.span.cpu")
+    return CHART.module("cpu")
 
 
-def _module(backend: str) -> Any:
-    if backend == "triton":
-        return import_module("tensorvine.charts.span.gpu")
-    return kernels() if backend == "cpu" else tensor
-
-
-def _needs_kernel_gradient(scores: Scores, backend: str) -> bool:
-    return backend != "tensor" and scores.requires_grad and torch.is_grad_enabled()
+def _can_share_out(scores: Scores, backend: str) -> bool:
+    return backend == "cpu" and scores.requires_grad and torch.is_grad_enabled() and on_host(scores)
 
 
 def log_partition(
     scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
-    if _needs_kernel_gradient(scores, backend):
-        if backend == "triton":
-            return marginals(scores, frame, backend)[0].to(dtype)
+    if _can_share_out(scores, backend):
         return _Partition.apply(scores, frame, dtype, None)[0]
-    return _module(backend).log_partition(scores, frame).to(dtype)
+    return CHART.log_partition(scores, frame, backend, dtype)
 
 
 def log_partition_and_entries(
     scores: Scores, frame: Frame, backend: str, places: Int[Tensor, "*shape"]
 ) -> tuple[Float[Tensor, " batch"], Float[Tensor, "*shape"]]:
     """The two halves of a loss: the log partition in the widest float, and some of the scores."""
-    if _needs_kernel_gradient(scores, backend):
+    if _can_share_out(scores, backend):
         return _Partition.apply(scores, frame, torch.float64, places)
-    return _module(backend).log_partition(scores, frame), scores.flatten()[places]
+    totals = CHART.log_partition(scores, frame, backend, widest_float(scores.device))
+    return totals, scores.flatten()[places]
 
 
 def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
     """The log partition in the widest float, and each labelled span's probability."""
-    if not _needs_kernel_gradient(scores, backend):
-        return _module(backend).marginals(scores, frame)
-
-    def on(module: Any) -> Any:
-        def marginalise(parts: Any) -> Any:
-            totals, found = module.marginals(parts[0], frame)
-            return totals, [found]
-
-        return marginalise
-
-    return InsideOutside.apply(on(_module(backend)), on(tensor), torch.float64, scores)
+    return CHART.marginals(scores, frame, backend)
 
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Spans]:
     """The best score, without a gradient, and its tree."""
-    return _module(backend).best(scores, frame)
+    totals, cells, labels = CHART.best(scores, frame, backend)
+    return totals, Spans(cells, labels)
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Spans:
@@ -79,11 +82,12 @@ def whole_trees(
 ) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
     """The charts' spans, and which charts are trees of the frame.
 
-    None if some chart marks more or fewer spans than a tree has, or has a label out of range.
+    None if some chart marks more or fewer spans than a tree has, or has a label out of range, or if
+    the host cannot tell.
     """
-    if backend == "triton":
+    if backend == "triton" or not on_host(charts):
         return None
-    return _module(backend).whole_trees(charts, frame)
+    return CHART.module(backend).whole_trees(charts, frame)
 
 
 class _Partition(torch.autograd.Function):

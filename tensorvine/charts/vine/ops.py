@@ -1,7 +1,6 @@
-"""Picks the back end, and ties the kernels into autograd. Scores have no label axis here."""
+"""The vine chart's queries on any back end, tied into autograd. Scores have no label axis here."""
 
-from functools import cache
-from importlib import import_module
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -9,51 +8,51 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.backends import InsideOutside
-from tensorvine.charts.native import import_kernels
+from tensorvine.charts.chart import Chart, Parts, numba_module
 from tensorvine.charts.vine import tensor
 from tensorvine.charts.vine.band import at_heads
 from tensorvine.charts.vine.problem import Frame, Scores
 
 
-@cache
+class _Vine(Chart):
+    name, tensor_path = "vine", tensor
+    scores_schema = "Tensor arcs, Tensor root, Tensor? first, Tensor? childless, Tensor? final"
+    frame_schema = "Tensor lengths, SymInt k, bool single_root, bool dense, Tensor? root_states"
+
+    def as_scores(self, parts: Parts) -> Scores:
+        return Scores._make(parts)
+
+    def as_frame(self, fields: Sequence[Any]) -> Frame:
+        return Frame(*fields)
+
+    def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
+        return [scores.arcs.shape[:2]]
+
+
+CHART = _Vine()
+
+
 def kernels() -> ModuleType:
-    """The numba back end, imported on first use, as numba is slow to import."""
-    return import_kernels("tensorvine.charts.vine.cpu")
-
-
-@cache
-def _ranking() -> ModuleType:
-    return import_kernels("tensorvine.charts.vine.ranking")
-
-
-def _module(backend: str) -> Any:
-    if backend == "triton":
-        return import_module("tensorvine.charts.vine.gpu")
-    return kernels() if backend == "cpu" else tensor
+    return CHART.module("cpu")
 
 
 def log_partition(
     scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
-    if backend != "tensor" and scores.need_gradient():
-        return _differentiable(scores, frame, backend, dtype)[0]
-    return _module(backend).log_partition(scores, frame).to(dtype)
+    return CHART.log_partition(scores, frame, backend, dtype)
 
 
 def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
     """The log partition in the widest float, and each part's probability."""
-    if backend != "tensor" and scores.need_gradient():
-        totals, *found = _differentiable(scores, frame, backend, torch.float64)
-        return totals, Scores(*found)
-    return _module(backend).marginals(scores, frame)
+    return CHART.marginals(scores, frame, backend)
 
 
 def best(
     scores: Scores, frame: Frame, backend: str
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     """The best score, without a gradient, and its heads."""
-    return _module(backend).best(scores, frame)
+    totals, heads = CHART.best(scores, frame, backend)
+    return totals, heads
 
 
 def k_best(
@@ -62,7 +61,7 @@ def k_best(
     """Differentiable scores in the widest float, and heads, best first."""
     if backend != "cpu" or scores.first is not None or scores.final is not None:
         return tensor.k_best(scores, frame, count)[:2]
-    totals, heads = _ranking().k_best(scores, frame, count)
+    totals, heads = numba_module("vine.ranking").k_best(scores, frame, count)
     if scores.need_gradient():
         # The parts add only their gradient: summing them anew could round ties out of order.
         roots = scores.root[..., 0].where(heads == 0, 0)
@@ -75,14 +74,3 @@ def sample(
     scores: Scores, frame: Frame, backend: str, draws: int
 ) -> Int[Tensor, "draws batch words"]:
     return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)
-
-
-def _differentiable(
-    scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
-) -> tuple[Any, ...]:
-    return InsideOutside.apply(
-        lambda parts: _module(backend).marginals(Scores(*parts), frame),
-        lambda parts: tensor.marginals(Scores(*parts), frame),
-        dtype,
-        *scores,
-    )

@@ -15,6 +15,7 @@ from tensorvine.charts.grammar import derivations, ops, tensor
 from tensorvine.charts.grammar.masks import WordMask
 from tensorvine.charts.grammar.problem import Nodes, Scores
 from tensorvine.charts.grammar.rules import Grammar
+from tensorvine.charts.tracing import untraced
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
 from tensorvine.distributions.base import Layer, query
 from tensorvine.distributions.grammar import information
@@ -61,7 +62,7 @@ class GrammarCRF(Layer):
     ) -> None:
         self._inputs = Inputs(grammar, (words, binary, unary, root), lengths, mask, max_width)
         self._frame = self._inputs.frame
-        self._backend = resolve_backend(backend, words.device)
+        self._backend = resolve_backend(backend, words.device, "grammar")
         event_shape = torch.Size([self._frame.most_nodes, 3])
         super().__init__(batch_shape=words.shape[:1], event_shape=event_shape, validate_args=False)
 
@@ -151,6 +152,7 @@ class GrammarCRF(Layer):
 
     @property
     @query
+    @untraced
     def count(self) -> Float[Tensor, " batch"]:
         """The number of allowed derivations, in float64: exact up to 2 ** 53."""
         with torch.no_grad():
@@ -167,6 +169,7 @@ class GrammarCRF(Layer):
         """In nats; 0 for a sentence with no derivation."""
         return information.entropy(self._inputs, self._backend).to(self._inputs.dtype)
 
+    @untraced
     def sample(self, sample_shape: Sequence[int] = ()) -> Nodes:
         """Exact samples, which follow torch's random seed."""
         draws = checked_draws(sample_shape)
@@ -174,11 +177,13 @@ class GrammarCRF(Layer):
             nodes = ops.sample(self._inputs.scores(), self._frame, self._backend, draws)
         return nodes.view(*sample_shape, *nodes.shape[1:])
 
+    @untraced
     def topk(self, count: int) -> Derivations:
         """The best derivations in order, padded with -inf and -1."""
         check_count(count)
         return self._differentiable(*tensor.k_best(self._inputs.scores(), self._frame, count))
 
+    @untraced
     def total(self, semiring: Any, other: "GrammarCRF | None" = None) -> Float[Tensor, "... batch"]:
         """The sum over derivations in any semiring, ours or torch-struct's, on the tensor path.
 

@@ -14,6 +14,7 @@ from tensorvine.charts.grammar import ops
 from tensorvine.charts.grammar.problem import Scores
 from tensorvine.distributions.expectation import expected_score
 from tensorvine.distributions.grammar.inputs import Inputs
+from tensorvine.distributions.values import check_same
 
 
 def support(scores: Scores) -> Scores:
@@ -44,12 +45,11 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
 def check_comparable(p: Inputs, q: Inputs) -> None:
     if p.frame.grammar is not q.frame.grammar or p.given.words.shape != q.given.words.shape:
         raise ValueError("expected two distributions with one Grammar and words of one shape")
-    if p.frame.lengths.is_meta:
-        return
+    wanted = "two distributions with the same lengths, mask and max_width"
+    check_same(p.frame.lengths, q.frame.lengths, wanted)
     sentence = torch.arange(len(p.frame.lengths), device=p.frame.lengths.device)[:, None, None]
     p_cells, q_cells = (frame.states(sentence, *frame.spans()) for frame in (p.frame, q.frame))
-    if not (torch.equal(p.frame.lengths, q.frame.lengths) and torch.equal(p_cells, q_cells)):
-        raise ValueError("expected two distributions with the same lengths, mask and max_width")
+    check_same(p_cells, q_cells, wanted)
 
 
 def _wide(inputs: Inputs) -> Scores:

@@ -13,11 +13,11 @@ from tensorvine.charts.sizes import is_size
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
-    check_range,
     check_scores,
     check_shape,
     checked_lengths,
 )
+from tensorvine.distributions.values import checked_range
 
 
 class Inputs:
@@ -38,13 +38,13 @@ class Inputs:
                 "expected words of shape [batch, words, tags], with at least one word and from 1 "
                 f"to {grammar.complete} tags, got {list(words.shape)}"
             )
+        counts = {"binary": grammar._rule_counts[0], "unary": grammar._rule_counts[1]}
         if unary is None:
-            if len(grammar._unary):
-                raise ValueError(f"expected scores for the {len(grammar._unary)} unary rules")
+            if counts["unary"]:
+                raise ValueError(f"expected scores for the {counts['unary']} unary rules")
             unary = words.new_empty(0)
         self.given = Scores(words, binary, unary, root)
         batch, size, _ = words.shape
-        counts = {"binary": len(grammar._binary), "unary": len(grammar._unary)}
         for name, count in {**counts, "root": grammar.complete}.items():
             check_scores(name, getattr(self.given, name), words.device)
             check_shape(name, getattr(self.given, name), (count,), (batch, count))
@@ -76,8 +76,8 @@ class Inputs:
         lengths = self.frame.lengths[:, None]
         limits = torch.stack([lengths, lengths, torch.full_like(lengths, symbols)], -1)
         wrong = ((nodes < 0) | (nodes >= limits)) & (nodes[..., 2:] != -1)
-        expected = f"with words inside their sentence and symbols below {symbols}, or -1 as padding"
-        check_range("nodes", nodes, wrong, expected)
+        expected = "with words inside their sentence and symbols below {}, or -1 as padding"
+        nodes = checked_range("nodes", nodes, wrong, expected, symbols, instead=0)
         return nodes.where(nodes[..., 2:] != -1, -1)
 
 
@@ -108,5 +108,5 @@ def _cells(mask: Any, words: Tensor) -> Tensor:
     if mask.dtype == torch.bool:
         return mask.to(torch.int8) * Cell.OPEN
     wrong = ((mask < Cell.CLOSED) | (mask > Cell.OPEN)).triu()
-    check_range("mask", mask, wrong, "to hold 0 (closed), 1 (partial) or 2 (open)")
-    return mask.to(torch.int8, copy=True)
+    expected = "to hold 0 (closed), 1 (partial) or 2 (open)"
+    return checked_range("mask", mask, wrong, expected, instead=0).to(torch.int8, copy=True)

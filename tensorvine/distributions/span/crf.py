@@ -13,6 +13,7 @@ from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.span import ops, problem, tensor
 from tensorvine.charts.span.problem import Scores, Spans
 from tensorvine.charts.span.trees import to_chart
+from tensorvine.charts.tracing import untraced
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
 from tensorvine.distributions.base import Layer, query
 from tensorvine.distributions.span import information, likelihood
@@ -57,7 +58,7 @@ class SpanCRF(Layer):
         self._frame = checked_frame(scores, lengths, mask, required)
         self._given = scores
         self._dtype = torch.float64 if scores.dtype == torch.float64 else torch.float32
-        self._backend = resolve_backend(backend, scores.device)
+        self._backend = resolve_backend(backend, scores.device, "span")
         shape = scores.shape
         super().__init__(batch_shape=shape[:1], event_shape=shape[1:3], validate_args=False)
 
@@ -119,6 +120,7 @@ class SpanCRF(Layer):
 
     @property
     @query
+    @untraced
     def count(self) -> Float[Tensor, " batch"]:
         """The number of allowed trees, labels included, in float64: exact up to 2 ** 53."""
         with torch.no_grad():
@@ -134,6 +136,7 @@ class SpanCRF(Layer):
         """In nats, over labelled trees if there are labels; 0 for a sentence with no tree."""
         return information.entropy(self._scores(), self._frame, self._backend).to(self._dtype)
 
+    @untraced
     def sample(self, sample_shape: Sequence[int] = ()) -> Int[Tensor, "*draws batch words words"]:
         """Exact samples, which follow torch's random seed."""
         draws = checked_draws(sample_shape)
@@ -141,6 +144,7 @@ class SpanCRF(Layer):
             spans = ops.sample(self._scores(), self._frame, self._backend, draws)
         return to_chart(spans, self._frame.words).view(*sample_shape, *self._given.shape[:3])
 
+    @untraced
     def topk(self, count: int) -> Trees:
         """The best trees in order, padded with -inf and -1."""
         check_count(count)
@@ -149,6 +153,7 @@ class SpanCRF(Layer):
         found = likelihood.found_scores(scores, self._frame, totals, spans)
         return Trees(found.to(self._dtype), to_chart(spans, self._frame.words))
 
+    @untraced
     def total(self, semiring: Any, other: "SpanCRF | None" = None) -> Float[Tensor, "... batch"]:
         """The sum over trees in any semiring, ours or torch-struct's, on the tensor path.
 

@@ -14,10 +14,12 @@ from tensorvine.charts.span.listing import (
     Listing,
     as_chart,
     list_cells,
+    list_squares,
     listed_scores,
     sentence_sums,
 )
 from tensorvine.charts.span.problem import Frame, Scores
+from tensorvine.charts.tracing import symbolic
 from tensorvine.distributions.labels import label_log_probs
 from tensorvine.semirings import Log
 
@@ -25,7 +27,7 @@ Rows = Float[Tensor, "cells labels"]
 
 
 def entropy(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, " batch"]:
-    listing = list_cells(frame)
+    listing = _listing(frame)
     rows = listed_scores(scores, frame, listing)
     totals, found = _marginals(rows, frame, listing, backend)
     expected = sentence_sums((found * _finite(rows)).sum(-1), frame, listing)
@@ -36,7 +38,7 @@ def divergence(
     p: Scores, frame: Frame, q: Scores, q_frame: Frame, backend: str
 ) -> Float[Tensor, " batch"]:
     """KL(p || q). The two may differ in their masks and required spans."""
-    listing, q_listing = list_cells(frame), list_cells(q_frame)
+    listing, q_listing = _listing(frame), _listing(q_frame)
     p_rows, q_rows = listed_scores(p, frame, listing), listed_scores(q, q_frame, listing)
     p_totals, found = _marginals(p_rows, frame, listing, backend)
     q_plain = _without_labels(Log().sum(listed_scores(q, q_frame, q_listing)), q_frame, q_listing)
@@ -45,6 +47,10 @@ def divergence(
     result = sentence_sums(gaps, frame, listing) - p_totals + q_totals
     escapes = _escapes(p_rows, q_rows, frame, listing, backend) & ~(p_totals + q_totals).isnan()
     return result.masked_fill(escapes, math.inf).masked_fill(p_totals == -math.inf, 0)
+
+
+def _listing(frame: Frame) -> Listing:
+    return list_squares(frame) if symbolic() else list_cells(frame)
 
 
 def _finite(rows: Rows) -> Rows:

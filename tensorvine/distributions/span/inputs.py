@@ -6,17 +6,22 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.backends import readable
 from tensorvine.charts.span.masks import requiring, sentence_cells
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame
+from tensorvine.charts.tracing import batching
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
-    check_range,
     check_scores,
     check_shape,
     checked_lengths,
+    moved,
 )
+from tensorvine.distributions.values import check_same, checked_range
+
+Charts = Int[Tensor, "*draws batch words words"]
+
+_LABELS = f"to hold {ANY_LABEL} (any label), {ABSENT} (no span) or a label from 0 to {{}}"
 
 
 def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Frame:
@@ -35,30 +40,29 @@ def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Fr
             hint = "; its spans(side) gives one" if hasattr(mask, "spans") else ""
             raise ValueError(f"expected mask to be a tensor of bool, got {got}{hint}")
         check_shape("mask", mask, shape[:3])
-        mask = mask.to(scores.device, copy=True, memory_format=torch.contiguous_format)
+        mask = moved(mask, scores.device).clone(memory_format=torch.contiguous_format)
     frame = Frame(lengths, shape[1], shape[3] if len(shape) == 4 else 1, mask)
     if required is None:
         return frame
     required = as_charts("required", required, frame)
     check_shape("required", required, shape[:3])
-    check_labels("required", required, frame)
-    return requiring(frame, required)
+    return requiring(frame, checked_labels("required", required, frame))
 
 
-def as_charts(name: str, charts: Any, frame: Frame) -> Int[Tensor, "*draws batch words words"]:
+def as_charts(name: str, charts: Any, frame: Frame) -> Charts:
     device = frame.lengths.device
     if isinstance(charts, Tensor) and charts.dtype == torch.bool:
-        charts = torch.where(charts.to(device), ANY_LABEL, ABSENT)
+        charts = torch.where(moved(charts, device), ANY_LABEL, ABSENT)
     charts = as_integers(name, charts, device)
     check_shape(name, charts, (*charts.shape[:-3], len(frame.lengths), frame.words, frame.words))
     return charts
 
 
-def check_labels(name: str, charts: Int[Tensor, "*draws batch words words"], frame: Frame) -> None:
-    if readable(charts):
-        wrong = ((charts < ANY_LABEL) | (charts >= frame.labels)) & sentence_cells(frame)
-        expected = f"to hold {ANY_LABEL} (any label), {ABSENT} (no span) or a label"
-        check_range(name, charts, wrong, f"{expected} from 0 to {frame.labels - 1}")
+def checked_labels(name: str, charts: Charts, frame: Frame) -> Charts:
+    if batching():
+        return charts
+    wrong = ((charts < ANY_LABEL) | (charts >= frame.labels)) & sentence_cells(frame)
+    return checked_range(name, charts, wrong, _LABELS, frame.labels - 1, instead=ABSENT)
 
 
 def check_comparable(p: Frame, q: Frame) -> None:
@@ -68,5 +72,5 @@ def check_comparable(p: Frame, q: Frame) -> None:
             "expected two distributions with the same batch, words and labels, got "
             f"{p_sizes} and {q_sizes}"
         )
-    if readable(p.lengths) and not torch.equal(p.lengths, q.lengths):
-        raise ValueError("expected two distributions with the same lengths")
+    if not batching():
+        check_same(p.lengths, q.lengths, "two distributions with the same lengths")

@@ -10,7 +10,7 @@ from tensorvine.charts.span import ops
 from tensorvine.charts.span.masks import requiring
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame, Scores, Spans
 from tensorvine.charts.span.trees import places
-from tensorvine.distributions.span.inputs import check_labels
+from tensorvine.distributions.span.inputs import checked_labels
 from tensorvine.semirings import Log
 
 Totals = Float[Tensor, "*draws batch"]
@@ -29,7 +29,7 @@ def log_prob(
     rows = charts.reshape(math.prod(charts.shape[:-3]), *charts.shape[-3:])
     trees = ops.whole_trees(rows, frame, backend)
     if trees is None:
-        check_labels("tree", charts, frame)
+        rows = checked_labels("tree", charts, frame).reshape(rows.shape)
         own, totals = _partial(scores, frame, backend, rows)
     else:
         own, totals = _whole(scores, frame, backend, *trees)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from tensorvine.charts.backends import resolve_backend
+from tensorvine.charts.tracing import untraced
 from tensorvine.charts.vine import ops, parses, tensor
 from tensorvine.charts.vine.band import to_dense
 from tensorvine.charts.vine.problem import Scores
@@ -83,7 +84,7 @@ class VineCRF(Layer):
     def _adopt(self, inputs: Inputs, backend: str) -> None:
         self._inputs = inputs
         self._frame = inputs.frame
-        self._backend = resolve_backend(backend, inputs.arcs.device)
+        self._backend = resolve_backend(backend, inputs.arcs.device, "vine")
         shape = inputs.arcs.shape
         super().__init__(batch_shape=shape[:1], event_shape=shape[1:2], validate_args=False)
 
@@ -162,6 +163,7 @@ class VineCRF(Layer):
 
     @property
     @query
+    @untraced
     def count(self) -> Float[Tensor, " batch"]:
         """The number of allowed parses, labels included, in float64: exact up to 2 ** 53."""
         with torch.no_grad():
@@ -184,6 +186,7 @@ class VineCRF(Layer):
         """In nats, over labelled parses if there are labels; 0 for a sentence with no parse."""
         return information.entropy(self._inputs, self._backend).to(self._inputs.dtype)
 
+    @untraced
     def sample(self, sample_shape: Sequence[int] = ()) -> Int[Tensor, "*draws batch words"]:
         """Exact samples, which follow torch's random seed."""
         draws = checked_draws(sample_shape)
@@ -200,6 +203,7 @@ class VineCRF(Layer):
             scores = likelihood.label_scores(self._inputs, heads)
             return Sample.draw(scores).where(scores.amax(-1).isfinite(), -1)
 
+    @untraced
     def topk(self, count: int) -> Parses:
         """The best parses in order, padded with -inf and -1. Labelled parses can share heads."""
         if self._inputs.labels is not None:
@@ -208,12 +212,14 @@ class VineCRF(Layer):
         totals, heads = ops.k_best(self._scores(), self._frame, self._backend, int(count))
         return Parses(totals.to(self._inputs.dtype), heads)
 
+    @untraced
     def topk_with_labels(self, count: int) -> LabelledParses:
         likelihood.label_count(self._inputs)
         check_count(count)
         totals, heads, labels = tensor.k_best(self._scores(), self._frame, count)
         return LabelledParses(totals.to(self._inputs.dtype), heads, labels)
 
+    @untraced
     def total(self, semiring: Any, other: "VineCRF | None" = None) -> Float[Tensor, "... batch"]:
         """The sum over parses in any semiring, ours or torch-struct's, on the tensor path.
 

@@ -14,6 +14,7 @@ from tensorvine.charts.vine import ops
 from tensorvine.charts.vine.band import banded, cleaned, keep, open_slots
 from tensorvine.charts.vine.problem import Frame, Scores
 from tensorvine.distributions.expectation import expected_score
+from tensorvine.distributions.values import check_same
 from tensorvine.distributions.vine.inputs import Inputs
 from tensorvine.distributions.vine.labelled import marginals, support, without_labels
 from tensorvine.semirings import Log, Max
@@ -58,23 +59,17 @@ def aligned(p: Inputs, q: Inputs) -> tuple[Scores, Scores, Frame]:
             "expected two distributions with the same batch, words and labels, got "
             f"{[*p.arcs.shape[:2], p.labels]} and {[*q.arcs.shape[:2], q.labels]}"
         )
-    if _differ(p.frame.lengths, q.frame.lengths):
-        raise ValueError("expected two distributions with the same lengths")
+    check_same(p.frame.lengths, q.frame.lengths, "two distributions with the same lengths")
     k = max(p.frame.k, q.frame.k)
     left, right = _widened(p, k), _widened(q, k)
     p_tags, q_tags = p.frame.root_states, q.frame.root_states
-    if (
-        p_tags is not None
-        and q_tags is not None
-        and (left.root.shape != right.root.shape or _differ(p_tags, q_tags))
-    ):
-        raise ValueError("expected two root bigram models over the same tags")
+    if p_tags is not None and q_tags is not None:
+        wanted = "two root bigram models over the same tags"
+        if left.root.shape != right.root.shape:
+            raise ValueError(f"expected {wanted}")
+        check_same(p_tags, q_tags, wanted)
     frame = p.frame._replace(k=k, dense=False, root_states=q_tags if p_tags is None else p_tags)
     return cleaned(_like(left, right), frame), cleaned(_like(right, left), frame), frame
-
-
-def _differ(left: Tensor, right: Tensor) -> bool:
-    return left is not right and not torch.equal(left, right)
 
 
 def _widened(inputs: Inputs, k: int) -> Scores:

@@ -14,11 +14,11 @@ from tensorvine.charts.vine.problem import Frame, Scores
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
-    check_range,
     check_scores,
     check_shape,
     checked_lengths,
 )
+from tensorvine.distributions.values import checked_range
 
 
 class Valence(NamedTuple):
@@ -66,7 +66,9 @@ class Inputs:
         self.arcs, self.root, self.given_dense = arcs, root, dense
         lengths = checked_lengths(lengths, batch, self.words, arcs.device)
         # A narrow band is cut out first, so that nothing else is as large as the matrix.
-        self.frame = Frame(lengths, k, bool(single_root), dense and 8 * k > self.words)
+        self.frame = Frame(lengths, k, bool(single_root))
+        if dense and 8 * k > self.words:
+            self.frame = Frame(lengths, k, bool(single_root), dense=True)
         self.valence = None if valence is None else self._checked_valence(valence)
         self.transitions: Tensor | None = None
         if root_bigram is not None:
@@ -94,7 +96,7 @@ class Inputs:
         check_shape("root_bigram.tags", tags, self.arcs.shape[:2])
         tags = tags.where(open_words(self.frame, self.words), 0)
         wrong = (tags < 0) | (tags > states - 2)
-        check_range("root_bigram.tags", tags, wrong, f"from 0 to {states - 2}")
+        tags = checked_range("root_bigram.tags", tags, wrong, "from 0 to {}", states - 2, instead=0)
         self.transitions, self.frame = transitions, self.frame._replace(root_states=tags)
 
     def scores(self, dtype: torch.dtype, *, root_model: bool = True) -> Scores:

@@ -8,11 +8,13 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.gradients import widest_float
+from tensorvine.charts.tracing import on_host
 from tensorvine.charts.vine import ops, parses
 from tensorvine.charts.vine.band import at_heads, open_words
 from tensorvine.charts.vine.problem import Frame, Scores
-from tensorvine.distributions.arguments import as_integers, check_range, check_shape
+from tensorvine.distributions.arguments import as_integers, check_shape
 from tensorvine.distributions.labels import label_log_probs
+from tensorvine.distributions.values import checked_range
 from tensorvine.distributions.vine.inputs import Inputs
 from tensorvine.distributions.vine.labelled import without_labels
 from tensorvine.semirings import Log
@@ -24,8 +26,8 @@ def checked_heads(inputs: Inputs, heads: Any) -> Int[Tensor, "*draws batch words
     check_shape("heads", heads, (*heads.shape[:-2], *inputs.arcs.shape[:2]))
     heads = heads.where(open_words(inputs.frame, inputs.words), -1)
     wrong = (heads < -1) | (heads > inputs.frame.lengths[:, None])
-    check_range("heads", heads, wrong, "from -1 (unknown) to the sentence's length")
-    return heads
+    expected = "from -1 (unknown) to the sentence's length"
+    return checked_range("heads", heads, wrong, expected, instead=-1)
 
 
 def checked_labels(inputs: Inputs, labels: Any, heads: Tensor) -> Int[Tensor, "*draws batch words"]:
@@ -34,8 +36,7 @@ def checked_labels(inputs: Inputs, labels: Any, heads: Tensor) -> Int[Tensor, "*
     check_shape("labels", labels, heads.shape)
     labels = labels.where(open_words(inputs.frame, inputs.words), -1)
     wrong = (labels < -1) | (labels >= count)
-    check_range("labels", labels, wrong, f"from -1 (unknown) to {count - 1}")
-    return labels
+    return checked_range("labels", labels, wrong, "from -1 (unknown) to {}", count - 1, instead=-1)
 
 
 def label_count(inputs: Inputs) -> int:
@@ -69,7 +70,8 @@ def log_prob(
     totals = ops.log_partition(plain, frame, backend, wide)
     rows, draws = heads.flatten(0, -2), math.prod(heads.shape[:-2])
 
-    if backend == "cpu" and not ((heads < 0) & open_words(frame, inputs.words)).any():
+    can_tell = backend == "cpu" and on_host(heads)
+    if can_tell and not ((heads < 0) & open_words(frame, inputs.words)).any():
         # Whole parses need no chart of their own.
         plain, frame = _repeated(plain, frame, draws)
         own = parses.score(plain, frame, rows).where(ops.kernels().admitted(rows, frame), -math.inf)

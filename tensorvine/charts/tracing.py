@@ -1,0 +1,54 @@
+"""Whether torch is following the code rather than just running it. Nothing here imports dynamo."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+
+
+def symbolic() -> bool:
+    """Whether tensors stand for values to come, as in `torch.compile` and `torch.export`."""
+    if torch.compiler.is_compiling():
+        return True
+    return torch._C._len_torch_dispatch_stack() > 0 and any(
+        torch._C._get_dispatch_mode(mode) is not None for mode in _MODES
+    )
+
+
+def batching() -> bool:
+    """Whether a tensor may stand for many, as in `vmap`, so that its values decide nothing."""
+    return torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+
+
+def transforming() -> bool:
+    """Whether torch is following tensors in a way that cannot see into the kernels."""
+    return batching() or torch.autograd.forward_ad._current_level >= 0
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether it has values that Python can read without waiting for a device."""
+    return not symbolic() and tensor.is_cpu
+
+
+def settled_when_traced(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without its slow import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def untraced(function: Function) -> Function:
+    """`torch.compiler.disable`, without its slow import."""
+
+    @wraps(function)
+    def run(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return cast(Function, run)
