@@ -66,7 +66,7 @@ def make_dense(memory: Floats, words: int, members: int, summing: bool) -> Dense
 
 
 @inlined
-def _cells(chart: Dense, lane: int, lanes: int) -> Cells:
+def dense_cells(chart: Dense, lane: int, lanes: int) -> Cells:
     return Cells(
         view(chart.memory, lane, lanes),
         view(chart.memory, lane + chart.pitch, lanes),
@@ -76,27 +76,27 @@ def _cells(chart: Dense, lane: int, lanes: int) -> Cells:
 
 
 @inlined
-def _row(chart: Dense, width: int) -> int:
+def row_start(chart: Dense, width: int) -> int:
     return 5 * chart.pitch * width
 
 
 @inlined
-def _row_size(chart: Dense, width: int) -> int:
+def row_size(chart: Dense, width: int) -> int:
     return (chart.words - width) * chart.group
 
 
 @inlined
-def _splits(chart: Dense, width: int, at: int) -> Rule:
+def split_rule(chart: Dense, width: int, at: int) -> Rule:
     """Term t is span(i, i + t) * span(i + t + 1, j)."""
-    step = _row(chart, 1)
-    right, right_step = _row(chart, width - 1) + at + chart.group, chart.group - step
+    step = row_start(chart, 1)
+    right, right_step = row_start(chart, width - 1) + at + chart.group, chart.group - step
     return Rule(at, right, at + step, step, right + right_step, right_step, width - 1)
 
 
 @inlined
 def _load_row(batch: Batch, chart: Dense, first: int, count: int, at: int) -> bool:
     """The cells that share a start. Label factors wait in the mass. Gives whether all is sound."""
-    target, step, sound = pointer(chart.memory, at), _row(chart, 1), True
+    target, step, sound = pointer(chart.memory, at), row_start(chart, 1), True
     scores = pointer(batch.scores, first)
     if batch.labels > 1:
         for width in range(count):
@@ -129,12 +129,12 @@ def _take_off(chart: Dense, at: int) -> float:
 
 
 @routine
-def _load(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
+def load_dense(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
     """Start each total with the scores that all trees share, or with NaN if one is faulty."""
-    cells = _cells(chart, 0, LANES)
+    cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words):
-        row, at = _row(chart, width), 0
-        for at in range(row, row + _row_size(chart, width) + LANES, LANES):
+        row, at = row_start(chart, width), 0
+        for at in range(row, row + row_size(chart, width) + LANES, LANES):
             cells.exponent[at] = -np.inf
             if chart.summing and batch.labels > 1:
                 cells.mass[at] = 1.0
@@ -150,7 +150,7 @@ def _load(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> Non
     # Every tree has the words and the whole sentence, so float32 need spend no digits on them.
     for lane in range(len(members)):
         length = batch.lengths[members[lane]]
-        shared = _take_off(chart, _row(chart, length - 1) + lane)
+        shared = _take_off(chart, row_start(chart, length - 1) + lane)
         for word in range(length):
             shared += _take_off(chart, word * chart.group + lane)
         totals[members[lane]] += shared
@@ -158,10 +158,10 @@ def _load(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> Non
 
 @routine
 def _inside(chart: Dense, labelled: bool) -> None:
-    cells = _cells(chart, 0, LANES)
+    cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words):
-        for at in range(0, _row_size(chart, width), LANES):
-            span = _row(chart, width) + at
+        for at in range(0, row_size(chart, width), LANES):
+            span = row_start(chart, width) + at
             exponentiate(cells, span)
             if chart.summing:
                 if labelled:
@@ -169,38 +169,44 @@ def _inside(chart: Dense, labelled: bool) -> None:
                 cells.mass[span] = 0.0
             if width and lane_bits(cells.exponent[span] > -np.inf):
                 # span(i, j) = weight(i, j) * sum over m of span(i, m) * span(m + 1, j)
-                derive(cells, cells, span + 3 * chart.pitch, _splits(chart, width, at))
+                derive(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at))
                 multiply(cells, span, span + 3 * chart.pitch)
 
 
 @routine
 def _outside(chart: Dense) -> None:
-    cells = _cells(chart, 0, LANES)
+    cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words - 1, 0, -1):
-        for at in range(0, _row_size(chart, width), LANES):
-            span = _row(chart, width) + at
+        for at in range(0, row_size(chart, width), LANES):
+            span = row_start(chart, width) + at
             mass = cells.mass[span]
             if lane_bits(mass > 0.0):
-                spread(cells, cells, span + 3 * chart.pitch, _splits(chart, width, at), mass)
+                spread(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at), mass)
 
 
 @inlined
 def dense_totals(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
-    _load(batch, members, chart, totals)
+    load_dense(batch, members, chart, totals)
     _inside(chart, batch.labels > 1)
     for lane in range(len(members)):
-        root = _row(chart, batch.lengths[members[lane]] - 1)
-        totals[members[lane]] += logarithm(_cells(chart, lane, 1), root)
+        root = row_start(chart, batch.lengths[members[lane]] - 1)
+        totals[members[lane]] += logarithm(dense_cells(chart, lane, 1), root)
 
 
 @routine
 def dense_mass(batch: Batch, members: Integers, chart: Dense, totals: Doubles, out: Floats) -> None:
     """Write the probability of each cell in the members' upper triangles."""
-    mass, step = pointer(chart.memory, 2 * chart.pitch), _row(chart, 1)
+    mass = pointer(chart.memory, 2 * chart.pitch)
     for lane in range(len(members)):
-        root = _row(chart, batch.lengths[members[lane]] - 1) + lane
+        root = row_start(chart, batch.lengths[members[lane]] - 1) + lane
         mass[root] = 1.0 if np.isfinite(totals[members[lane]]) else 0.0
     _outside(chart)
+    store_mass(batch, members, chart, out)
+
+
+@routine
+def store_mass(batch: Batch, members: Integers, chart: Dense, out: Floats) -> None:
+    mass, step = pointer(chart.memory, 2 * chart.pitch), row_start(chart, 1)
     for start in range(chart.words):
         for lane in range(len(members)):
             target = pointer(out, row_place(batch, members[lane], start) + start)
@@ -212,5 +218,6 @@ def dense_mass(batch: Batch, members: Integers, chart: Dense, totals: Doubles, o
 @routine
 def dense_split(chart: Dense, lane: int, start: int, end: int, uniform: float) -> int:
     """The last word of a span's left child. Choosing again costs less than back pointers."""
-    cells = _cells(chart, lane, 1)
-    return start + choose(cells, cells, _splits(chart, end - start, start * chart.group), uniform)
+    cells = dense_cells(chart, lane, 1)
+    rule = split_rule(chart, end - start, start * chart.group)
+    return start + choose(cells, cells, rule, uniform)

@@ -53,7 +53,7 @@ def _fill(batch: Batch, plan: Plan, job: int, thread: int, summing: bool, totals
 
 
 @routine
-def _spoil(batch: Batch, sentence: int, mass: Floats) -> None:
+def spoil(batch: Batch, sentence: int, mass: Floats) -> None:
     for start in range(batch.lengths[sentence]):
         row = row_place(batch, sentence, start)
         for place in range(row + start, row + batch.lengths[sentence]):
@@ -71,7 +71,7 @@ def _write_mass(batch: Batch, job: Job, totals: Doubles, mass: Floats) -> None:
         sparse_mass(batch, members[0], sparse, mass)
     for sentence in members:
         if not totals[sentence] < np.inf:
-            _spoil(batch, sentence, mass)
+            spoil(batch, sentence, mass)
 
 
 @inlined
@@ -111,7 +111,7 @@ def _write_trees(batch: Batch, job: Job, totals: Doubles, picks: Picks) -> None:
 
 
 @inlined
-def _next_index(team: Team, plan: Plan, thread: int) -> int:
+def next_index(team: Team, plan: Plan, thread: int) -> int:
     """-1 once the jobs are gone, or for a thread that has no scratch."""
     index = next_job(team) if thread < len(plan.charts) else -1
     return index if index < len(plan.bounds) - 1 else -1
@@ -120,22 +120,22 @@ def _next_index(team: Team, plan: Plan, thread: int) -> int:
 def _sum_jobs(team: Team, task: tuple[Batch, Plan, Doubles, Floats]) -> None:
     batch, plan, totals, mass = task
     thread = next_member(team)
-    index = _next_index(team, plan, thread)
+    index = next_index(team, plan, thread)
     while index >= 0:
         job = _fill(batch, plan, index, thread, True, totals)
         if len(mass):
             _write_mass(batch, job, totals, mass)
-        index = _next_index(team, plan, thread)
+        index = next_index(team, plan, thread)
 
 
 def _pick_jobs(team: Team, task: tuple[Batch, Plan, Doubles, Picks]) -> None:
     batch, plan, totals, picks = task
     thread = next_member(team)
-    index = _next_index(team, plan, thread)
+    index = next_index(team, plan, thread)
     while index >= 0:
         job = _fill(batch, plan, index, thread, len(picks.seeds) > 0, totals)
         _write_trees(batch, job, totals, picks)
-        index = _next_index(team, plan, thread)
+        index = next_index(team, plan, thread)
 
 
 def _share_jobs(team: Team, task: tuple[Batch, Floats, Doubles, Floats]) -> None:

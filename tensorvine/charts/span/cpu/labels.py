@@ -38,7 +38,7 @@ _ALL_LANES = (1 << LANES) - 1
 
 
 @inlined
-def _exp(score: Vector) -> Vector:
+def label_weights(score: Vector) -> Vector:
     """Of scores up to 0. Exactly 0 for -inf and NaN."""
     power = maximum(score * (1 / LOG_2), -2000.0)
     exponent = rounded(power)
@@ -46,14 +46,14 @@ def _exp(score: Vector) -> Vector:
 
 
 @inlined
-def _last_vector(labels: int) -> int:
+def last_vector(labels: int) -> int:
     return (labels - 1) & -LANES
 
 
 @inlined
-def _top(row: View, labels: int) -> tuple[float, bool]:
+def top_label(row: View, labels: int) -> tuple[float, bool]:
     """The largest score, and whether all are below +inf, which NaN is not."""
-    last = _last_vector(labels)
+    last = last_vector(labels)
     top = load_first(row, last, labels - last)
     sound = top < np.inf
     for at in range(0, last, LANES):
@@ -80,13 +80,13 @@ def weigh(batch: Batch, place: int, summing: bool) -> tuple[float, float]:
     labels, fixed = batch.labels, fixed_label(batch, place)
     if fixed >= 0:
         return pointer(batch.scores, 0)[place * labels + fixed], 1.0
-    row, last = view(batch.scores, place * labels, LANES), _last_vector(labels)
-    top, sound = _top(row, labels)
+    row, last = view(batch.scores, place * labels, LANES), last_vector(labels)
+    top, sound = top_label(row, labels)
     factor = 1.0
     if summing:
-        total = _exp(load_first(row, last, labels - last) - top)
+        total = label_weights(load_first(row, last, labels - last) - top)
         for at in range(0, last, LANES):
-            total += _exp(row[at] - top)
+            total += label_weights(row[at] - top)
         factor = max(lane_sum(total), 1.0)
     return top if sound else np.nan, factor
 
@@ -94,16 +94,16 @@ def weigh(batch: Batch, place: int, summing: bool) -> tuple[float, float]:
 @inlined
 def _share(batch: Batch, place: int, amount: float, out: Floats) -> None:
     labels, fixed = batch.labels, fixed_label(batch, place)
-    start, last = place * labels, _last_vector(labels)
+    start, last = place * labels, last_vector(labels)
     if fixed >= 0:
         clear(out, start, start + labels)
         out[start + fixed] = amount
         return
     row, shares = view(batch.scores, start, LANES), view(out, start, LANES)
-    top, _ = _top(row, labels)
-    total = tail = _exp(load_first(row, last, labels - last) - top)
+    top, _ = top_label(row, labels)
+    total = tail = label_weights(load_first(row, last, labels - last) - top)
     for at in range(0, last, LANES):
-        weights = _exp(row[at] - top)
+        weights = label_weights(row[at] - top)
         shares[at] = weights
         total = total + weights
     unit = amount / lane_sum(total)

@@ -59,20 +59,22 @@ def _sort_out(batch: Batch, order: Integers, spare: Integers) -> tuple[int, floa
 
 
 @inlined
-def _members(lengths: Integers, waiting: Integers, most: int) -> int:
+def _members(lengths: Integers, waiting: Integers, most: int, copies: int) -> int:
     """How many of the waiting sentences should share a chart."""
     largest = _cells(lengths[waiting[0]])
     for group in (LANES, 4):
         members, used = min(group, len(waiting)), 0
         for member in range(members):
             used += _cells(lengths[waiting[member]])
-        if members <= most and 2 * used > group * largest <= _LARGEST_GROUP_CELLS:
+        if members <= most and 2 * used > group * largest <= _LARGEST_GROUP_CELLS // copies:
             return members
     return 1
 
 
 @kernel
-def _divide(fields: Any, order: Integers, bounds: Integers, threads: int) -> tuple[int, ...]:
+def _divide(
+    fields: Any, order: Integers, bounds: Integers, threads: int, copies: int
+) -> tuple[int, ...]:
     """Fill `bounds`. Gives the jobs, the first sparse one, the threads and the scratch sizes."""
     batch = Batch(*fields)
     dense, work = _sort_out(batch, order, bounds)
@@ -84,7 +86,7 @@ def _divide(fields: Any, order: Integers, bounds: Integers, threads: int) -> tup
     while bounds[jobs] < len(order):
         start, members = bounds[jobs], 1
         if start < dense:
-            members = _members(batch.lengths, order[start:dense], most)
+            members = _members(batch.lengths, order[start:dense], most, copies)
             first_sparse += 1
         # A sparse job may turn dense. Its chart's pages are not touched unless it does.
         chart = max(chart, dense_size(batch.lengths[order[start]], members))
@@ -95,15 +97,26 @@ def _divide(fields: Any, order: Integers, bounds: Integers, threads: int) -> tup
     )
     # Whole cache lines keep the threads off each other's.
     reals, numbers, bits = -(-reals & -LANES), -(-numbers & -LANES), -(-bits & -LANES)
-    return jobs, first_sparse, max(1, min(threads, jobs)), chart, reals, numbers, bits
+    return (
+        jobs,
+        first_sparse,
+        max(1, min(threads, jobs)),
+        copies * chart,
+        copies * reals,
+        numbers,
+        bits,
+    )
 
 
-def make_plan(fields: tuple[Any, ...], dtype: np.dtype[Any]) -> Plan:
-    """For the fields of a `Batch`. Longest first, so that the threads finish together."""
+def make_plan(fields: tuple[Any, ...], dtype: np.dtype[Any], copies: int = 1) -> Plan:
+    """For the fields of a `Batch`. Longest first, so that the threads finish together.
+
+    Each thread has room for `copies` of its largest dense chart, and of the sparse one's reals.
+    """
     order = (-fields[1]).argsort(kind="stable")
     bounds = np.empty(len(order) + 1, dtype=np.int64)
     jobs, first_sparse, threads, chart, reals, numbers, bits = _divide(
-        fields, order, bounds, torch.get_num_threads()
+        fields, order, bounds, torch.get_num_threads(), copies
     )
     charts_end = threads * chart * dtype.itemsize
     reals_end = charts_end + threads * reals * 8

@@ -61,36 +61,44 @@ def _flat(tensor: Tensor) -> Any:
     return tensor.numpy(force=True).ravel()
 
 
-def _flat_parts(scores: Scores) -> tuple[Floats, ...]:
+def flat_parts(scores: Scores) -> tuple[Floats, ...]:
     absent = _NO_FLOATS[scores.arcs.dtype]
     return tuple([absent if part is None else _flat(part) for part in scores])
 
 
-def _prepare(scores: Scores, frame: Frame, *, whole: bool) -> tuple[tuple[Any, ...], Plan]:
+def prepare(
+    scores: Scores, frame: Frame, *, whole: bool, copies: int = 1
+) -> tuple[tuple[Any, ...], Plan]:
     """The fields of a `task.Batch`, and its plan."""
     _, words, slots = scores.arcs.shape
     states = scores.root.shape[2]
     steps = (
         (0, words * slots, words + 1, words) if frame.dense else (frame.k, words * slots, slots, 1)
     )
-    parts, lengths = _flat_parts(scores), _flat(frame.lengths)
+    parts, lengths = flat_parts(scores), _flat(frame.lengths)
     root_states = _NO_INTEGERS if frame.root_states is None else _flat(frame.root_states)
     shape = (words, frame.k, states, int(frame.single_root), *steps)
     plan = make_plan(
-        lengths, frame.k, states, scores.first is not None, parts[0].dtype, whole=whole
+        lengths,
+        frame.k,
+        states,
+        scores.first is not None,
+        parts[0].dtype,
+        whole=whole,
+        copies=copies,
     )
     return (parts, lengths, root_states, shape), plan
 
 
 def _sum(scores: Scores, frame: Frame, out: tuple[Floats, ...]) -> Float[Tensor, " batch"]:
-    batch, plan = _prepare(scores, frame, whole=False)
+    batch, plan = prepare(scores, frame, whole=False)
     totals = np.empty(len(plan.order))
     run(sum_parses, len(plan.charts), batch, tuple(plan), totals, out)
     return torch.from_numpy(totals)
 
 
 def _pick(scores: Scores, frame: Frame, seeds: Integers, draws: int) -> tuple[Floats, Integers]:
-    batch, plan = _prepare(scores, frame, whole=True)
+    batch, plan = prepare(scores, frame, whole=True)
     totals = np.empty(len(plan.order))
     heads = np.empty((draws, *scores.arcs.shape[:2]), dtype=np.int64)
     run(pick_parses, len(plan.charts), batch, tuple(plan), totals, seeds, heads)

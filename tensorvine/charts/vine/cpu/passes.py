@@ -35,7 +35,7 @@ STRIP = 16 * LANES
 
 
 @inlined
-def _arc_cells(layout: Layout, width: int, at: int) -> tuple[int, int, int, int]:
+def arc_cells(layout: Layout, width: int, at: int) -> tuple[int, int, int, int]:
     """The right and left arc over a span, and the cell that holds what lies under each."""
     return (
         row(layout, RIGHT_ARC, width) + at,
@@ -52,7 +52,7 @@ def inside_spans(layout: Layout, memory: Memory) -> None:
         for width in range(1, layout.k + 1):
             end = min(strip + STRIP, row_size(layout, width))
             for at in range(strip, end, LANES):
-                right, left, under_right, under_left = _arc_cells(layout, width, at)
+                right, left, under_right, under_left = arc_cells(layout, width, at)
                 derive(chart, chart, under_right, between_rule(layout, width, at))
                 if layout.valence:
                     derive(chart, chart, under_left, left_between_rule(layout, width, at))
@@ -83,7 +83,7 @@ def _outside_spans(layout: Layout, memory: Memory) -> None:
                 spread(chart, chart, right, right_half_rule(layout, width, at), chart.mass[right])
                 spread(chart, chart, left, left_half_rule(layout, width, at), chart.mass[left])
             for at in range(strip, end, LANES):
-                right, left, under_right, under_left = _arc_cells(layout, width, at)
+                right, left, under_right, under_left = arc_cells(layout, width, at)
                 mass = chart.mass[right]
                 if layout.valence:
                     rule = left_between_rule(layout, width, at)

@@ -39,7 +39,9 @@ def _cells(words: int, k: int, states: int) -> int:
 
 
 @inlined
-def _members(lengths: Integers, order: Integers, start: int, k: int, states: int) -> int:
+def _members(
+    lengths: Integers, order: Integers, start: int, k: int, states: int, copies: int
+) -> int:
     """How many sentences from `order[start]` on should share a chart."""
     largest = _cells(lengths[order[start]], k, states)
     for group in (LANES, 4):
@@ -47,7 +49,7 @@ def _members(lengths: Integers, order: Integers, start: int, k: int, states: int
         used = 0
         for member in range(members):
             used += _cells(lengths[order[start + member]], k, states)
-        if 2 * used > group * largest and group * largest <= _LARGEST_GROUP_CELLS:
+        if 2 * used > group * largest and copies * group * largest <= _LARGEST_GROUP_CELLS:
             return members
     return 1
 
@@ -66,20 +68,21 @@ def _divide(
     states: int,
     valence: bool,
     window: int,
+    copies: int,
 ) -> tuple[int, int, int, int, int]:
     """Fill `bounds`. Gives the number of jobs, their rough work, and the largest sizes."""
     jobs = terms = chart = spine = stack = 0
     bounds[0] = 0
     while bounds[jobs] < len(order):
         start = bounds[jobs]
-        members = _members(lengths, order, start, k, states)
+        members = _members(lengths, order, start, k, states, copies)
         layout = make_layout(lengths[order[start]], k, group_for(members), states, valence, window)
         terms += _terms(layout)
         chart, spine = max(chart, chart_size(layout)), max(spine, spine_size(layout))
         stack = max(stack, stack_size(layout))
         jobs += 1
         bounds[jobs] = start + members
-    return jobs, terms, chart, spine, stack
+    return jobs, copies * terms, copies * chart, copies * spine, stack
 
 
 def _window_words(k: int) -> int:
@@ -88,14 +91,26 @@ def _window_words(k: int) -> int:
 
 
 def make_plan(
-    lengths: Integers, k: int, states: int, valence: bool, dtype: np.dtype[Any], *, whole: bool
+    lengths: Integers,
+    k: int,
+    states: int,
+    valence: bool,
+    dtype: np.dtype[Any],
+    *,
+    whole: bool,
+    copies: int = 1,
 ) -> Plan:
-    """Longest first, so that the threads finish together. A backtrace needs `whole` charts."""
+    """Longest first, so that the threads finish together. A backtrace needs `whole` charts.
+
+    Each thread has room for `copies` of its largest chart and spine.
+    """
     order = (-lengths).argsort(kind="stable")
     long = not whole and len(order) and lengths[order[0]] * (k + 1) > _LARGEST_WHOLE_CELLS
     window = _window_words(k) if long else 0
     bounds = np.empty(len(order) + 1, dtype=np.int64)
-    jobs, terms, chart, spine, stack = _divide(lengths, order, bounds, k, states, valence, window)
+    jobs, terms, chart, spine, stack = _divide(
+        lengths, order, bounds, k, states, valence, window, copies
+    )
     threads = max(1, min(torch.get_num_threads(), jobs, terms // _TERMS_PER_THREAD))
     stack += LANES  # keeps the threads' stacks off each other's cache lines
     charts_end = threads * 3 * chart * dtype.itemsize

@@ -25,7 +25,7 @@ from tensorvine.charts.vine.cpu.task import Batch, Floats, Integers, Memory, Par
 
 
 @inlined
-def _fill(chart: Floats, start: int, size: int, value: float) -> None:
+def fill(chart: Floats, start: int, size: int, value: float) -> None:
     vectors = view(chart, start, LANES)
     for at in range(0, size, LANES):
         vectors[at] = value
@@ -99,17 +99,17 @@ def load(batch: Batch, members: Integers, layout: Layout, memory: Memory) -> Non
     """Put the scores of the words and arcs in the chart. Every other cell in reach gets -inf."""
     chart, plane = memory.chart, len(memory.chart) // 3
     word_rows = chart_size(layout) - join_row(layout)
-    _fill(chart, join_row(layout), word_rows, -np.inf)
+    fill(chart, join_row(layout), word_rows, -np.inf)
     for width in range(layout.k + 1):
         size = row_size(layout, width)
         for table in range(RIGHT_HALF, LEFT_ARC + 1):
             start = row(layout, table, width)
             # Derived rows need only the vector past their end, which shifted reads overlap.
             skipped = size if table < RIGHT_ARC and width > 0 else 0
-            _fill(chart, start + skipped, size + LANES - skipped, -np.inf)
-            _fill(chart, plane + start + size, LANES, 1.0)
+            fill(chart, start + skipped, size + LANES - skipped, -np.inf)
+            fill(chart, plane + start + size, LANES, 1.0)
         for table in range(RIGHT_FIRST, LEFT_FIRST + 1 if layout.valence else 0):
-            _fill(chart, row(layout, table, width), size, -np.inf)
+            fill(chart, row(layout, table, width), size, -np.inf)
 
     for lane in range(len(members)):
         _load_words(batch, members[lane], layout, chart[lane:])
@@ -155,10 +155,10 @@ def weigh_words(layout: Layout, memory: Memory) -> None:
 @routine
 def clear_mass(layout: Layout, memory: Memory) -> None:
     mass = memory.chart[len(memory.chart) // 3 * 2 :]
-    _fill(mass, join_row(layout), chart_size(layout) - join_row(layout), 0.0)
+    fill(mass, join_row(layout), chart_size(layout) - join_row(layout), 0.0)
     for table in range(LEFT_FIRST + 1 if layout.valence else LEFT_ARC + 1):
         for width in range(layout.k + 1):
-            _fill(mass, row(layout, table, width), row_size(layout, width) + LANES, 0.0)
+            fill(mass, row(layout, table, width), row_size(layout, width) + LANES, 0.0)
 
 
 @inlined
