@@ -46,7 +46,7 @@ def test_only_open_cells_are_scored_and_hold_phrases(spans_model, monkeypatch):
 def test_cell_scores_sum_over_the_labels_and_no_label(spans_model):
     network = tv.load(spans_model, overrides={"precision": "float32"}).parser.search.network
     encoded = network([tree.forms for tree in TREES[:3]])
-    cells, lengths = every_cell(encoded), encoded.ratios.lengths
+    cells, lengths = every_cell(encoded.ratios.lengths), encoded.ratios.lengths
     scores = network.label_scores(encoded, cells)
     labelled = torch.zeros(3, *[max(lengths)] * 2, scores.shape[1] + 1)
     labelled[tuple(cells)] = torch.nn.functional.pad(scores, (0, 1))
@@ -56,7 +56,7 @@ def test_cell_scores_sum_over_the_labels_and_no_label(spans_model):
     )
     alone = network([TREES[1].forms])
     torch.testing.assert_close(
-        network.label_scores(alone, every_cell(alone)), scores[cells[0] == 1]
+        network.label_scores(alone, every_cell(alone.ratios.lengths)), scores[cells[0] == 1]
     )
 
 

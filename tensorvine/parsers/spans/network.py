@@ -88,6 +88,6 @@ def cell_scores(label_scores: Float[Tensor, "cells labels"]) -> Float[Tensor, " 
     return nn.functional.softplus(label_scores.logsumexp(1))
 
 
-def every_cell(encoded: Encoded) -> Cells:
-    word = torch.arange(encoded.tags.shape[1], device=encoded.tags.device)
-    return ((word[:, None] <= word) & (word < encoded.ratios.lengths[:, None, None])).nonzero().T
+def every_cell(lengths: Int[Tensor, " batch"]) -> Cells:
+    word = torch.arange(int(lengths.max()), device=lengths.device)
+    return ((word[:, None] <= word) & (word < lengths[:, None, None])).nonzero().T

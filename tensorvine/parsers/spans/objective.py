@@ -77,8 +77,9 @@ class SpansObjective(nn.Module):
         forms, tags, edges, spans = zip(*(self._examples[index] for index in batch), strict=True)
         network, device = self.network, self.network.device
         encoded = network(forms)
-        *ratios, lengths = encoded.ratios
-        cells = every_cell(encoded)
+        # Cells and words are listed on the host, so that no shape waits for the device.
+        lengths = torch.tensor(list(map(len, forms)))
+        cells = every_cell(lengths).to(device)
         chart = as_chart(cell_scores(network.label_scores(encoded, cells)), cells, encoded)
         # Every way to make the gold tree binary scores the same, so their number is left out.
         rows = [nn.functional.pad(own, (1, 0), value=row) for row, own in enumerate(spans)]
@@ -86,8 +87,8 @@ class SpansObjective(nn.Module):
         own = network.label_scores(encoded, gold[:3]).gather(1, gold[3, :, None])
         loss = SpanCRF(chart, lengths).log_partition.sum() - own.sum()
 
-        inside = torch.arange(chart.shape[1], device=device) < lengths[:, None]
+        inside = tuple((torch.arange(chart.shape[1]) < lengths[:, None]).nonzero().T.to(device))
         loss += cross_entropy(encoded.tags[inside], torch.cat(tags).to(device), reduction="sum")
-        odds, wanted = -torch.stack(ratios, 2)[inside], torch.cat(edges).to(device)
+        odds, wanted = -torch.stack(encoded.ratios[:3], 2)[inside], torch.cat(edges).to(device)
         loss += 0.5 * binary_cross_entropy_with_logits(odds, wanted, reduction="sum")
         return loss / len(wanted)
