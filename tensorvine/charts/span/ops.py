@@ -19,6 +19,7 @@ class _Span(Chart):
     name, tensor_path = "span", tensor
     scores_schema = "Tensor scores"
     frame_schema = "Tensor lengths, SymInt words, SymInt labels, Tensor? mask, Tensor? fixed"
+    has_curvature_kernel = True
 
     def as_scores(self, parts: Parts) -> Any:
         return parts[0]

@@ -18,6 +18,7 @@ class _Vine(Chart):
     name, tensor_path = "vine", tensor
     scores_schema = "Tensor arcs, Tensor root, Tensor? first, Tensor? childless, Tensor? final"
     frame_schema = "Tensor lengths, SymInt k, bool single_root, bool dense, Tensor? root_states"
+    has_curvature_kernel = True
 
     def as_scores(self, parts: Parts) -> Scores:
         return Scores._make(parts)
