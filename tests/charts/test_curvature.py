@@ -267,8 +267,8 @@ def test_a_sentence_with_no_parse(make, lengths):
     problem = make(lengths)
     upstream = problem.upstream()
     expected = problem.slopes(upstream)
-    for part, given, slopes in zip(problem.parts, upstream, expected, strict=True):
-        part[1], given[1], slopes[1] = -math.inf, math.nan, 0
+    for part, noise, slopes in zip(problem.parts, upstream, expected, strict=True):
+        part[1], noise[1], slopes[1] = -math.inf, math.nan, 0
     problem.parts[0][1, 1:] = 0
     assert_close(problem.check(upstream), expected)
 

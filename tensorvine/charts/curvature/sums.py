@@ -34,12 +34,6 @@ class Duals(NamedTuple):
     slope: View
 
 
-@inlined
-def paired(cells: Cells, twin: Cells) -> Duals:
-    """A second chart holds the derivatives, so that what loads scores can load the upstream."""
-    return Duals(cells, twin.exponent, twin.mass)
-
-
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """The vector `chosen` in the lanes where a comparison holds, and a number in the rest."""

@@ -1,8 +1,11 @@
-"""The passes of `span/cpu/dense.py` with means and slopes, which a twin of the chart holds."""
+"""The passes of `span/cpu/dense.py`, with means and slopes.
+
+A twin of the chart holds those, in place of its exponents and its mass.
+"""
 
 import numpy as np
 
-from tensorvine.charts.curvature.sums import Duals, derive, paired, shared_part, spread, where
+from tensorvine.charts.curvature.sums import Duals, derive, shared_part, spread, where
 from tensorvine.charts.native.compiling import inlined, routine
 from tensorvine.charts.native.sums import exponentiate, multiply
 from tensorvine.charts.native.vectors import lane_bits, maximum, minimum, view
@@ -87,7 +90,8 @@ def dense_slopes(
     batch: Batch, upstream: Floats, members: Integers, chart: Dense, twin: Dense, totals: Doubles
 ) -> None:
     """Fill the chart's mass and the twin's. A total is NaN or +inf if its sentence is faulty."""
-    duals = paired(dense_cells(chart, 0, LANES), dense_cells(twin, 0, LANES))
+    means, slopes = view(twin.memory, 0, LANES), view(twin.memory, 2 * twin.pitch, LANES)
+    duals = Duals(dense_cells(chart, 0, LANES), means, slopes)
     load_dense(batch, members, chart, totals)
     _load_upstream(batch, upstream, members, twin)
     _settle_upstream(chart, twin, duals)

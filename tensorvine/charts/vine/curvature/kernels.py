@@ -1,4 +1,8 @@
-"""The entry point. Each job has a chart for the weights, and a twin for their derivatives."""
+"""The entry point. Each job has a chart for the weights, and a twin for their derivatives.
+
+The twin has means in place of exponents and slopes in place of mass. So what loads scores loads the
+upstream, and what stores marginals stores the result.
+"""
 
 from typing import Any
 

@@ -21,7 +21,7 @@ from tensorvine.charts.vine.cpu.layout import (
     row,
     row_size,
 )
-from tensorvine.charts.vine.cpu.task import Floats, cells
+from tensorvine.charts.vine.cpu.task import Floats
 from tensorvine.charts.vine.cpu.transfer import fill
 
 # What a sweep does with the values of a row.
@@ -32,8 +32,7 @@ _BOUND, _CENTRE, _CLEAR = range(3)
 def _sweep(chart: Floats, twin: Floats, start: int, size: int, words: int, action: int) -> None:
     """Each value's dependent has its bounds from `words` on, in the twin's first two planes."""
     scores, values = view(chart, start, LANES), view(twin, start, LANES)
-    bounds = cells(twin, words, LANES, True)
-    lowest, highest = bounds.exponent, bounds.mantissa
+    lowest, highest = view(twin, words, LANES), view(twin, words + len(twin) // 3, LANES)
     for at in range(0, size, LANES):
         allowed, value = scores[at] > -np.inf, values[at]
         if action == _BOUND:

@@ -1,10 +1,13 @@
 """The passes of `vine/cpu/passes.py`, in the same order, with means and slopes."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from tensorvine.charts.curvature.sums import Duals, derive, paired, spread
+from tensorvine.charts.curvature.sums import Duals, derive, spread
 from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import Rule, exponentiate, multiply
+from tensorvine.charts.native.sums import Cells, Rule, exponentiate, multiply
+from tensorvine.charts.native.vectors import view
 from tensorvine.charts.vine.cpu.layout import (
     CLIMBING,
     DESCENDING,
@@ -25,15 +28,26 @@ from tensorvine.charts.vine.cpu.layout import (
     spine_cell,
 )
 from tensorvine.charts.vine.cpu.passes import STRIP, arc_cells
-from tensorvine.charts.vine.cpu.task import Floats, Memory, cells
+from tensorvine.charts.vine.cpu.task import Floats, Memory
 
 # Along a spine of more words than this, what the rounding of its means leaks would add up.
 _DEEP = 256
 
 
-@inlined
-def _duals(array: Floats, twin: Floats, lanes: int) -> Duals:
-    return paired(cells(array, 0, lanes, True), cells(twin, 0, lanes, True))
+def _reader(lanes: int) -> Callable[[Floats, Floats], Duals]:
+    """A vector's width is part of its type. As an argument, it would be slow to compile."""
+
+    @inlined
+    def duals(array: Floats, twin: Floats) -> Duals:
+        plane = len(array) // 3
+        exponent, mantissa = view(array, 0, lanes), view(array, plane, lanes)
+        weights = Cells(exponent, mantissa, view(array, 2 * plane, lanes), True)
+        return Duals(weights, view(twin, 0, lanes), view(twin, 2 * plane, lanes))
+
+    return duals
+
+
+_wide, _narrow, _lone = map(_reader, (LANES, 4, 1))
 
 
 @inlined
@@ -53,7 +67,8 @@ def _arc(layout: Layout, width: int, at: int, left: int) -> tuple[int, int, Rule
 
 
 @routine
-def _inside_spans(layout: Layout, chart: Duals) -> None:
+def inside_spans(layout: Layout, memory: Memory, twin: Memory) -> None:
+    chart = _wide(memory.chart, twin.chart)
     for strip in range(row_size(layout, 0) // STRIP * STRIP, -1, -STRIP):
         for width in range(1, layout.k + 1):
             end = min(strip + STRIP, row_size(layout, width))
@@ -72,7 +87,8 @@ def _inside_spans(layout: Layout, chart: Duals) -> None:
 
 
 @routine
-def _outside_spans(layout: Layout, chart: Duals) -> None:
+def outside_spans(layout: Layout, memory: Memory, twin: Memory) -> None:
+    chart = _wide(memory.chart, twin.chart)
     masses, slopes = chart.cells.mass, chart.slope
     for strip in range(0, row_size(layout, 0), STRIP):
         for width in range(layout.k, 0, -1):
@@ -119,16 +135,14 @@ def _walk_spine(layout: Layout, spine: Duals, chart: Duals, inward: bool) -> Non
 
 @routine
 def walk_spine(layout: Layout, memory: Memory, twin: Memory, inward: bool) -> None:
-    """The inside or the outside pass. A vector's width is part of its type, hence the branches."""
+    """The inside or the outside pass. It goes word by word, in vectors as wide as the group."""
+    spine, chart = memory.spine, memory.chart
     if layout.group == LANES:
-        wide = _duals(memory.spine, twin.spine, LANES)
-        _walk_spine(layout, wide, _duals(memory.chart, twin.chart, LANES), inward)
+        _walk_spine(layout, _wide(spine, twin.spine), _wide(chart, twin.chart), inward)
     elif layout.group == 4:
-        narrow = _duals(memory.spine, twin.spine, 4)
-        _walk_spine(layout, narrow, _duals(memory.chart, twin.chart, 4), inward)
+        _walk_spine(layout, _narrow(spine, twin.spine), _narrow(chart, twin.chart), inward)
     else:
-        lone = _duals(memory.spine, twin.spine, 1)
-        _walk_spine(layout, lone, _duals(memory.chart, twin.chart, 1), inward)
+        _walk_spine(layout, _lone(spine, twin.spine), _lone(chart, twin.chart), inward)
 
 
 @inlined
@@ -140,13 +154,3 @@ def start_spine(layout: Layout, memory: Memory, twin: Memory) -> None:
         for at in range(first, first + layout.group):
             memory.spine[at] = 0.0 if state == layout.states - 1 else -np.inf
             memory.spine[plane + at], twin.spine[at] = 1.0, 0.0
-
-
-@inlined
-def inside_spans(layout: Layout, memory: Memory, twin: Memory) -> None:
-    _inside_spans(layout, _duals(memory.chart, twin.chart, LANES))
-
-
-@inlined
-def outside_spans(layout: Layout, memory: Memory, twin: Memory) -> None:
-    _outside_spans(layout, _duals(memory.chart, twin.chart, LANES))
