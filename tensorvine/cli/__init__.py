@@ -1,15 +1,18 @@
 """The `tensorvine` command. A command imports torch only when it runs, so `--help` is quick."""
 
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import typer
 
 from tensorvine.cli.download import download
 from tensorvine.cli.evaluate import evaluate
+from tensorvine.cli.mistakes import report
 from tensorvine.cli.parse import parse
 from tensorvine.cli.train import train
 from tensorvine.errors import UserError
@@ -35,9 +38,19 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except UserError as error:
         _refuse(str(error))
     except typer.TyperException as error:
+        if "LOCAL_RANK" in os.environ and list(arguments[:1]) == ["train"]:
+            _refuse_once(error.format_message())
         _refuse(error.format_message())
 
 
+def _refuse_once(problem: str) -> None:
+    """Under torchrun, every rank has the same wrong arguments."""
+    from tensorvine.runs.ranks import joined
+
+    with suppress(UserError), joined(report):
+        raise UserError(problem)
+
+
 def _refuse(problem: str) -> NoReturn:
-    print(f"tensorvine: {' '.join(problem.splitlines())}", file=sys.stderr)
+    report(problem)
     sys.exit(2)

@@ -4,8 +4,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from tensorvine.cli.options import Device, ModelFolder, Overrides, SkipInvalid
+from tensorvine.errors import UserError
 from tensorvine.treebank.files import STANDARD_STREAM, writing
-from tensorvine.treebank.formats import WRITERS, Format
+from tensorvine.treebank.formats import Format
 
 
 def parse(
@@ -14,7 +15,9 @@ def parse(
     ] = None,
     model: ModelFolder = None,
     given: Annotated[Format | None, Option("--from", help="Detected if left out.")] = None,
-    output: Annotated[str, Option(metavar="FILE", help="- is standard output.")] = STANDARD_STREAM,
+    output: Annotated[
+        str, Option(metavar="FILE", help="- is standard output. With --ray, a folder.")
+    ] = STANDARD_STREAM,
     probabilities: Annotated[
         bool, Option("--probabilities", help="Write each arc's probability to MISC.")
     ] = False,
@@ -27,23 +30,40 @@ def parse(
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
+    ray: Annotated[
+        str | None, Option("--ray", metavar="local|ADDRESS", help="Parse in shards, on Ray.")
+    ] = None,
+    workers: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="With --ray; one for each core or GPU if left out."),
+    ] = None,
 ) -> None:
     """Parse sentences, and write them in their order."""
     from tensorvine.parsers.protocol import Request
     from tensorvine.runs import configs, corpus, models
 
     paths = files or [STANDARD_STREAM]
+    request, changes = (
+        Request(probabilities, k_best, keep_heads),
+        configs.parse_overrides(overrides or []),
+    )
+    if ray is not None:
+        from tensorvine.runs import ray_cluster, shard_jobs
+
+        cluster = ray_cluster.Cluster(ray, device, workers)
+        with corpus.Reader(skip_invalid=skip_invalid) as reader:
+            saved = models.read_model(model, changes)
+            shard_jobs.parse(paths, output, saved, request, given, reader, cluster)
+        return
+    if workers is not None:
+        raise UserError("--workers needs --ray")
     if skip_invalid:
         corpus.check_not_an_input(output, paths)
-    loaded = models.load(model, device=device, overrides=configs.parse_overrides(overrides or []))
-    request = Request(probabilities, k_best, keep_heads)
-    check = loaded.checker(request)
+    loaded = models.load(model, device=device, overrides=changes)
+    intake = loaded.intake(request, given)
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     with corpus.Reader(skip_invalid=skip_invalid, bars=bars) as reader, writing(output) as stream:
-        parser = loaded.parser
-        read = reader.sentences(paths, "parsing", check, parser.reads, given, loaded.segment)
-        parsed = loaded.parse_checked(read, request)
-        stream.writelines(WRITERS[parser.trees](sentence).encode() for sentence in parsed)
-        if any(loaded.counts.values()):
-            reader.say(", ".join(f"{name}: {count}" for name, count in loaded.counts.items()))
+        for section in reader.sections(paths, "parsing", intake):
+            stream.writelines(map(str.encode, loaded.written(section, request)))
+        reader.say_fallbacks(loaded.counts)

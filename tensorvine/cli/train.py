@@ -1,8 +1,10 @@
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from tensorvine.cli.mistakes import report
 from tensorvine.cli.options import Device, Overrides, SkipInvalid
 
 
@@ -21,13 +23,21 @@ def train(
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
 ) -> None:
-    """Train a model on a treebank."""
-    from tensorvine.runs import configs, corpus, devices, training
+    """Train a model on a treebank. Under torchrun, the processes share each batch."""
+    from tensorvine.runs import configs, corpus, training
+    from tensorvine.runs.ranks import joined
 
-    settings = configs.read_config(config, configs.parse_overrides(overrides or []))
-    found = devices.find_device(device)
-    with corpus.Reader(skip_invalid=skip_invalid) as reader:
-        if training.must_train(out, settings, resume=resume, overwrite=overwrite):
-            training.train(settings, train_file, dev, out, found, reader, resume=resume)
+    with (
+        joined(report) as ranks,
+        corpus.Reader(skip_invalid=skip_invalid, quiet=not ranks.first) as reader,
+    ):
+        settings = configs.read_config(config, configs.parse_overrides(overrides or []))
+        found = ranks.device(device)
+        ranks.check_alike({"config": settings.model_dump(), "kind of device": found.type})
+        must_train = partial(training.must_train, out, settings, resume=resume, overwrite=overwrite)
+        if ranks.from_first(must_train):
+            training.train(
+                settings, train_file, dev, out, found, reader, resume=resume, ranks=ranks
+            )
         else:
             reader.say(f"the run in {out} has finished; --overwrite trains again")

@@ -56,7 +56,10 @@ class Request(NamedTuple):
 
 
 class Objective(Protocol):
-    """A torch module that gives the loss of a batch of its examples, by their indices."""
+    """A torch module that gives the loss of a batch of its examples, by their indices.
+
+    The loss is the sum of the examples' own, over the sum of their sizes, so ranks can share it.
+    """
 
     schedule: Schedule
     headline: str | None  # the figure of `validate` by which the best epoch is kept

@@ -1,7 +1,6 @@
 """An unfinished run's state: one safetensors file in its folder, which is replaced whole."""
 
 import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,10 +12,9 @@ from torch import Tensor
 
 from tensorvine.errors import UserError
 from tensorvine.runs.folders import CHECKPOINT, check_version
-from tensorvine.treebank.files import reported, writing
+from tensorvine.treebank.files import remove_half_written, reported, writing
 
 FORMAT_VERSION = 1
-_HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
 
 
 @dataclass
@@ -73,7 +71,6 @@ def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def remove(folder: Path) -> None:
     """With any file that a killed run left half written."""
+    remove_half_written(folder)
     with reported(folder, "write"):
-        for path in folder.iterdir():
-            if path.name == CHECKPOINT or _HALF_WRITTEN.fullmatch(path.name):
-                path.unlink()
+        (folder / CHECKPOINT).unlink(missing_ok=True)

@@ -1,11 +1,11 @@
 """Streams sentences from files, with progress, and deals with the invalid ones."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -22,18 +22,29 @@ from tensorvine.treebank.files import (
     source_name,
 )
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
+from tensorvine.treebank.sections import Part, Start, sections
 
 Item = TypeVar("Item")
 Segment = Callable[[Iterable[text.Passage], Iterator[int]], Iterator[Sentence]]
 
 
+class Intake(NamedTuple):
+    """How text becomes sentences."""
+
+    check: Callable[[Sentence], object]
+    accepted: Sequence[Format]
+    given: Format | None = None
+    # With it, raw text is read too, and sentences that lack an id or text get them.
+    segment: Segment | None = None
+
+
 class Reader:
     """How one command reads. It reports on standard error, with bars if that is a terminal."""
 
-    def __init__(self, *, skip_invalid: bool, bars: bool = True) -> None:
-        self.skipped = 0
-        self._skip_invalid = skip_invalid
-        self._console = Console(stderr=True, soft_wrap=True)
+    def __init__(self, *, skip_invalid: bool, bars: bool = True, quiet: bool = False) -> None:
+        self.skipped = self.kept = 0
+        self.skip_invalid = skip_invalid
+        self._console = Console(stderr=True, soft_wrap=True, quiet=quiet)
         self._progress = Progress(
             TextColumn("{task.description}"),
             BarColumn(),
@@ -42,7 +53,7 @@ class Reader:
             console=self._console,
             transient=True,
             redirect_stdout=False,
-            disable=not (bars and self._console.is_terminal),
+            disable=quiet or not (bars and self._console.is_terminal),
         )
 
     def __enter__(self) -> Self:
@@ -64,10 +75,17 @@ class Reader:
         try:
             yield
         except UserError as error:
-            if not self._skip_invalid:
+            if not self.skip_invalid:
                 raise
-            self.skipped += 1
-            self.say(f"skipped: {error}")
+            self.skip(str(error))
+
+    def skip(self, problem: str) -> None:
+        self.skipped += 1
+        self.say(f"skipped: {problem}")
+
+    def say_fallbacks(self, counts: Mapping[str, int]) -> None:
+        if any(counts.values()):
+            self.say(", ".join(f"{name}: {count}" for name, count in counts.items()))
 
     def valid(self, items: Iterable[Item], check: Callable[[Item], object]) -> Iterator[Item]:
         """Those that pass the check."""
@@ -92,25 +110,30 @@ class Reader:
         bar: Callable[[float], None] | None = None,
     ) -> tuple[Format, Iterator[Block]]:
         """A file's format, and its sentences, not yet parsed."""
-        found, pieces = self._detected(path, accepted, given, bar)
-        return found, READINGS[found].split(as_lines(pieces), source_name(path))
+        start, pieces = self._opened(path, accepted, given, bar)
+        return start.format, READINGS[start.format].split(as_lines(pieces), start.source)
 
-    def _detected(
+    def _opened(
         self,
         path: StrPath,
         accepted: Sequence[Format],
         given: Format | None,
         bar: Callable[[float], None] | None,
-    ) -> tuple[Format, Iterator[str]]:
-        opening, pieces = peek(
-            read_pieces(path, None if self._progress.disable else bar), source_name(path)
-        )
+    ) -> Part:
+        pieces = read_pieces(path, None if self._progress.disable else bar)
+        return self.detected(pieces, source_name(path), accepted, given)
+
+    def detected(
+        self, pieces: Iterator[str], source: str, accepted: Sequence[Format], given: Format | None
+    ) -> Part:
+        """A whole file, in a format that is accepted."""
+        opening, pieces = peek(pieces, source)
         found = given or detect(opening, prose=Format.TEXT in accepted)
         tokens_only = Format.TOKENS in accepted and Format.TEXT not in accepted
         if given is None and found == Format.TEXT and tokens_only:
             found = Format.TOKENS
         # When asked to go on, a first sentence too damaged to recognise is just another to skip.
-        if found not in accepted and (not opening.lines or (self._skip_invalid and not given)):
+        if found not in accepted and (not opening.lines or (self.skip_invalid and not given)):
             found = accepted[0]
         if found not in accepted:
             opening.check_encoding()
@@ -119,7 +142,7 @@ class Reader:
                 f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
             )
             raise UserError(problem, opening.source, opening.line)
-        return found, pieces
+        return Start(source, found), pieces
 
     def sentences(
         self,
@@ -127,40 +150,54 @@ class Reader:
         task: str,
         check: Callable[[Sentence], object],
         accepted: Sequence[Format],
-        given: Format | None = None,
-        segment: Segment | None = None,
     ) -> Iterator[Sentence]:
-        """The sentences that are well formed and pass the check.
+        """The sentences that are well formed and pass the check."""
+        return chain.from_iterable(self.sections(paths, task, Intake(check, accepted)))
 
-        With `segment`, raw text is read too, and sentences that lack an id or text get them.
-        """
+    def sections(
+        self, paths: Sequence[StrPath], task: str, intake: Intake
+    ) -> Iterator[Iterator[Sentence]]:
+        """Each must be read before the next."""
         check_inputs(paths)
-        skipped_before, any_valid, bar = self.skipped, False, self.bar(paths, task)
-        numbers = count(1)
-        for path in paths:
-            found, pieces = self._detected(path, accepted, given, bar)
-            if segment and found == Format.TEXT:
-                passages = text.from_pieces(pieces, source_name(path))
+        bar, numbers = self.bar(paths, task), count(1)
+        files = (self._opened(path, intake.accepted, intake.given, bar) for path in paths)
+        with self.expecting_some(paths):
+            for parts in sections(files):
+                yield self.read(parts, intake, numbers)
+
+    @contextmanager
+    def expecting_some(self, paths: Sequence[StrPath]) -> Iterator[None]:
+        """Around the reading of these files, of which not every sentence may be skipped."""
+        skipped, kept = self.skipped, self.kept
+        yield
+        if self.skipped > skipped and self.kept == kept:
+            raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
+
+    def read(
+        self, parts: Iterable[Part], intake: Intake, numbers: Iterator[int]
+    ) -> Iterator[Sentence]:
+        check, accepted, given, segment = intake
+        for start, pieces in parts:
+            if segment and start.format == Format.TEXT:
+                passages = text.from_pieces(pieces, start.source, start.line, start.offset)
                 read = segment(self.valid(passages, text.Passage.check_encoding), numbers)
                 read = self.valid(read, check)
             else:
-                guessed = not given and Format.TOKENS in accepted
-                read = self._well_formed(found, pieces, source_name(path), guessed=guessed)
-                read = self.valid(read, check)
+                guessed = not given and Format.TOKENS in accepted and not start.offset
+                read = self.valid(self._well_formed(start, pieces, guessed=guessed), check)
                 read = map(text.described, read, numbers) if segment else read
             for sentence in read:
-                any_valid = True
+                self.kept += 1
                 yield sentence
-        if self.skipped > skipped_before and not any_valid:
-            raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
 
     def _well_formed(
-        self, found: Format, pieces: Iterator[str], source: str, *, guessed: bool
+        self, start: Start, pieces: Iterator[str], *, guessed: bool
     ) -> Iterator[Sentence]:
-        for number, block in enumerate(READINGS[found].split(as_lines(pieces), source)):
-            sentence = None
+        blocks = READINGS[start.format].split(as_lines(pieces), start.source)
+        for number, (lines, source, line) in enumerate(blocks):
+            block, sentence = Block(lines, source, line + start.line - 1), None
             with self.skipping():
-                sentence = _parsed(block, found, guessed=guessed and not number)
+                sentence = _parsed(block, start.format, guessed=guessed and not number)
             if sentence is not None:
                 yield sentence
 

@@ -1,6 +1,7 @@
 """Gradient descent on one objective, which can stop after any step and go on to the same end.
 
-Each epoch and each step seeds torch afresh, so a snapshot needs no generator's state.
+Each epoch and each step seeds torch afresh, so a snapshot needs no generator's state, and every
+rank draws the same batches.
 """
 
 import hashlib
@@ -16,6 +17,7 @@ from tensorvine.errors import UserError
 from tensorvine.parsers.protocol import Objective
 from tensorvine.runs.checkpoints import Snapshot, under
 from tensorvine.runs.optimizing import Stepper
+from tensorvine.runs.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
 
 # A small treebank gets smaller batches, so that it too has enough steps to learn from.
@@ -43,9 +45,15 @@ class _Progress:
 class Descent:
     """When it has run, the objective has its best epoch's weights; with no dev set, its last."""
 
-    def __init__(self, objective: Objective, seed: object, start: Snapshot | None = None) -> None:
-        self._objective, self._seed = objective, seed
-        self._stepper = Stepper(objective)
+    def __init__(
+        self,
+        objective: Objective,
+        seed: object,
+        start: Snapshot | None = None,
+        ranks: Ranks = ALONE,
+    ) -> None:
+        self._objective, self._seed, self._ranks = objective, seed, ranks
+        self._stepper = Stepper(objective, ranks)
         self._progress = _Progress(**start.progress) if start else _Progress()
         self._best: dict[str, Tensor] = {}
         if start:
@@ -71,7 +79,7 @@ class Descent:
             figures = yield from self._epoch(advance)
             self._objective.train(False)
             if dev:
-                figures |= self._objective.validate(dev)
+                figures |= self._ranks.from_first(lambda: self._objective.validate(dev))
                 self._keep_if_best(figures)
             waited = progress.epoch - progress.best_epoch if self._best else 0
             if progress.epoch == schedule.epochs or waited >= (schedule.patience or math.inf):
@@ -85,19 +93,22 @@ class Descent:
     def _epoch(self, advance: Callable[[float], None]) -> Generator[Figures, None, Figures]:
         progress, schedule = self._progress, self._objective.schedule
         seed_from(self._seed, progress.epoch)
-        batches = _shuffled_batches(self._objective.draw_epoch(), schedule.batch_size)
+        sizes, ranks = self._objective.draw_epoch(), self._ranks
+        batches = _shuffled_batches(sizes, schedule.batch_size)
+        # Ranks that shared a seed would drop the same units.
+        own_seed = [ranks.rank] if ranks.size > 1 else []
         # Summed on the device, so that no step waits for it.
         losses = torch.tensor(progress.loss, device=self._stepper.device)
         self._objective.train()
         paused = time.monotonic()
         for step in range(progress.step, len(batches)):
-            if step and time.monotonic() - paused > SECONDS_BETWEEN_PAUSES:
+            if step and any(ranks.gather(time.monotonic() - paused > SECONDS_BETWEEN_PAUSES)):
                 progress.step, progress.loss = step, self._checked(losses)
                 yield {}
                 paused = time.monotonic()
-            seed_from(self._seed, progress.epoch, step)
+            seed_from(self._seed, progress.epoch, step, *own_seed)
             done = (progress.epoch + step / len(batches)) / schedule.epochs
-            losses += self._stepper.step(batches[step], done)
+            losses += self._stepper.step(batches[step], done, sizes)
             advance(1 / len(batches) / schedule.epochs)
         loss = self._checked(losses) / len(batches)
         progress.epoch, progress.step, progress.loss = progress.epoch + 1, 0, 0.0

@@ -18,11 +18,11 @@ from tensorvine.parsers.protocol import Config, DependencyParser, Request, State
 from tensorvine.process import collector_paused
 from tensorvine.runs import folders
 from tensorvine.runs.configs import overridden
-from tensorvine.runs.corpus import Segment
+from tensorvine.runs.corpus import Intake, Segment
 from tensorvine.runs.devices import find_device
 from tensorvine.treebank import Sentence, Word, text, tokens
 from tensorvine.treebank.files import StrPath
-from tensorvine.treebank.formats import Format
+from tensorvine.treebank.formats import WRITERS, Format
 
 BUNDLED = Path(__file__).parent.parent / "models" / "en_ewt"
 MOST_PARSES = 10_000
@@ -97,6 +97,13 @@ class Model:
         for window in windows(sentences, WINDOW_WORDS // (request.k_best or 1)):
             yield from self.parse_window(window, request)
 
+    def intake(self, request: Request, given: Format | None) -> Intake:
+        return Intake(self.checker(request), self.parser.reads, given, self.segment)
+
+    def written(self, section: Iterable[Sentence], request: Request) -> Iterator[str]:
+        """What the `parse` command writes for one section of checked sentences."""
+        return map(WRITERS[self.parser.trees], self.parse_checked(section, request))
+
     def _checked(self, sentences: Any, check: Callable[[Sentence], None]) -> Iterator[Sentence]:
         numbers, takes_words = count(1), Format.TOKENS in self.parser.reads
         segment, given = self.segment, [sentences] if _is_one(sentences) else sentences
@@ -169,6 +176,10 @@ def load(
 
     `overrides` changes its config keys, as `--set` does.
     """
+    return Model(*read_model(path, overrides), find_device(device))
+
+
+def read_model(path: StrPath | None, overrides: Mapping[str, Any] | None) -> tuple[Config, State]:
     path = BUNDLED if path is None else path
     saved = folders.saved_config(Path(path))
     config = overridden(saved, overrides or {})
@@ -176,4 +187,4 @@ def load(
         if getattr(config, key) != getattr(saved, key):
             problem = f"the model was trained with {key}={getattr(saved, key)}, which cannot change"
             raise UserError(problem, path)
-    return Model(config, folders.saved_state(Path(path)), find_device(device))
+    return config, folders.saved_state(Path(path))

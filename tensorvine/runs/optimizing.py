@@ -1,7 +1,7 @@
 """One step of gradient descent: the optimizers, and mixed precision on CUDA."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from tensorvine.parsers.protocol import Objective
 from tensorvine.runs.checkpoints import under
 from tensorvine.runs.muon import GateMuon
+from tensorvine.runs.ranks import ALONE, Ranks
+from tensorvine.runs.replicas import Replica
 
 _BETAS = (0.9, 0.99)
 
@@ -23,20 +25,26 @@ def half_precision(device: torch.device) -> torch.dtype | None:
 
 
 class Stepper:
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, ranks: Ranks = ALONE) -> None:
         self._objective = objective
         self.device = next(objective.parameters()).device
         self._half = half_precision(self.device) if objective.schedule.fast else None
         # Under bfloat16 too, as cuDNN's LSTM may still compute in float16.
         self._scaler = torch.amp.GradScaler(self.device.type, enabled=self._half is not None)
         self._optimizers = _optimizers(objective)
+        self._replica = Replica(objective, ranks) if ranks.size > 1 else None
 
-    def step(self, batch: list[int], done: float) -> Tensor:
-        """Gives the loss. `done` is the share of the training that lies behind."""
-        schedule = self._objective.schedule
+    def step(self, batch: list[int], done: float, sizes: Sequence[int] = ()) -> Tensor:
+        """Gives the loss. `done` is the share of the training that lies behind.
+
+        Several ranks are each given the whole batch, and the `sizes` of the epoch's examples.
+        """
+        schedule, replica = self._objective.schedule, self._replica
         with torch.autocast(self.device.type, self._half, enabled=self._half is not None):
-            loss = self._objective(batch)
+            loss = replica.loss(batch, sizes) if replica else self._objective(batch)
         self._scaler.scale(loss).backward()
+        if replica:
+            loss = replica.finish(loss)
         for optimizer in self._optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = group["full_rate"] * schedule.share_of_rate(done)

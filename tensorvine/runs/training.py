@@ -1,9 +1,9 @@
-"""The training loop, for every kind of model."""
+"""The training loop, for every kind of model. Only the first rank touches the model's folder."""
 
 import hashlib
 import json
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,9 @@ from tensorvine.runs.corpus import Reader, check_inputs
 from tensorvine.runs.descent import Descent, seed_from
 from tensorvine.runs.evaluation import TREE_KINDS, gold_sentences, score_model
 from tensorvine.runs.models import Model
+from tensorvine.runs.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
-from tensorvine.treebank.files import StrPath, writing
+from tensorvine.treebank.files import STANDARD_STREAM, StrPath, writing
 
 LOG = "training-log.jsonl"
 
@@ -92,11 +93,13 @@ def train(
     reader: Reader,
     *,
     resume: bool = False,
+    ranks: Ranks = ALONE,
 ) -> None:
-    check_inputs([train_file] if dev_file is None else [train_file, dev_file])
-    earlier = checkpoints.load(out) if resume and (out / folders.CHECKPOINT).exists() else None
-    if earlier:
-        _check_same_config(make_config(earlier.config, out / folders.CHECKPOINT), config, out)
+    inputs = [train_file] if dev_file is None else [train_file, dev_file]
+    check_inputs(inputs)
+    if ranks.size > 1 and STANDARD_STREAM in inputs:
+        raise UserError("every rank reads the treebank, so it cannot be standard input")
+    earlier = ranks.from_first(lambda: _unfinished(out, config) if resume else None)
     kind = parser_class(config.model)
     learner = kind.learner(config, device)
     run = Checkpoint(config.model_dump(), {"training": "", "dev": ""})
@@ -117,13 +120,17 @@ def train(
             dev = list(_digested(sentences, run.data, "dev"))
             if not dev:
                 raise UserError("no sentences to score", dev_file)
+        ranks.check_alike({f"{name} sentences": digest for name, digest in run.data.items()})
         if earlier:
             _take_over(earlier, run, out)
         try:
-            _descend(learner, dev, run, config.training_seed, out, log, reader)
+            _descend(learner, dev, run, config.training_seed, out, log, reader, ranks)
         except KeyboardInterrupt:
             reader.say("interrupted; the same command with --resume goes on")
             raise
+    if not ranks.first:
+        return
+    if learner.objectives():
         if not dev:
             reader.say("with no dev sentences, the last epoch is kept, and nothing is tuned")
         elif tuned := learner.tune(dev):
@@ -144,6 +151,14 @@ def train(
         )
         log.record("dev", score_model(model, gold, dev_file))
         log.save()
+
+
+def _unfinished(out: Path, config: Config) -> Checkpoint | None:
+    if not (out / folders.CHECKPOINT).exists():
+        return None
+    earlier = checkpoints.load(out)
+    _check_same_config(make_config(earlier.config, out / folders.CHECKPOINT), config, out)
+    return earlier
 
 
 def _digested(
@@ -175,15 +190,20 @@ def _descend(
     out: Path,
     log: _Log,
     reader: Reader,
+    ranks: Ranks,
 ) -> None:
     for name, build in learner.objectives().items():
         seed_from(seed, name)
-        descent = Descent(build(), (seed, name), run.stages.get(name))
+        descent = Descent(build(), (seed, name), run.stages.get(name), ranks)
+        pauses = descent.run(dev, reader.bar([], name))
+        if not ranks.first:
+            deque(pauses, maxlen=0)
+            continue
         if not run.stages:  # from here on, --resume finds this run and not an older one
             checkpoints.save(out, run)
         log.save()
         started = time.perf_counter()
-        for figures in descent.run(dev, reader.bar([], name)):
+        for figures in pauses:
             if figures:
                 log.record("descent", {**figures, "seconds": time.perf_counter() - started}, name)
                 started = time.perf_counter()

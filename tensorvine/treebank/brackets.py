@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import Block, StrPath, read_lines, source_name
+from tensorvine.treebank.files import BYTE_ORDER_MARK, Block, StrPath, read_lines, source_name
 from tensorvine.treebank.phrases import without_traces
 from tensorvine.treebank.sentences import TOP_LABELS, Phrase, Sentence, Word, unescaped
 
@@ -50,6 +50,30 @@ def split(lines: Iterable[str], source: str) -> Iterator[Block]:
             block.lines.append(line)
             depth += line.count("(") - line.count(")")
     yield from _trees(block, depth)
+
+
+class TreeStarts:
+    """Given each piece of a file in turn, it names the places there where `split` starts afresh."""
+
+    def __init__(self) -> None:
+        self._held: list[str] = []  # a line that has not ended
+        self._first, self._depth = "", 0
+
+    def __call__(self, piece: str) -> list[int]:
+        if "\n" not in piece:
+            self._held.append(piece)
+            return []
+        held = "".join(self._held)
+        *lines, rest = (held + piece).split("\n")
+        self._held, place, places = [rest], -len(held), []
+        for written in lines:
+            line = written.removeprefix(BYTE_ORDER_MARK)
+            if line.strip() and (not self._first or _starts_tree(line, self._first, self._depth)):
+                self._first, self._depth = line, 0
+                places += [place] * (place >= 0)
+            self._depth += line.count("(") - line.count(")")
+            place += len(written) + 1
+        return places
 
 
 def _starts_tree(line: str, first: str, depth: int) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -17,6 +18,7 @@ StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 BYTE_ORDER_MARK = "\ufeff"
 _PIECE_SIZE = 1 << 16
+_HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
 
 
 class Block(NamedTuple):
@@ -64,13 +66,17 @@ def source_name(path: StrPath) -> str:
     return "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
+def _decoded(stream: BinaryIO) -> io.TextIOWrapper:
+    return io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
+
+
 def read_pieces(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[str]:
     """Stream a file, or standard input for "-", with every line end as "\\n".
 
     `advance` is told of the bytes read.
     """
     with reported(source_name(path), "read"), _opened(path) as stream:
-        text = io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
+        text = _decoded(stream)
         try:
             told, piece = 0, text.read(_PIECE_SIZE)
             yield piece.removeprefix(BYTE_ORDER_MARK)
@@ -84,6 +90,18 @@ def read_pieces(path: StrPath, advance: Callable[[int], None] | None = None) -> 
             # The wrapper would close standard input when it goes.
             if not stream.closed:
                 text.detach()
+
+
+def bookmarked_pieces(path: StrPath, bookmark: int = 0) -> Iterator[tuple[int, str]]:
+    """A regular file's `read_pieces`, each after a bookmark from which reading can start again."""
+    with reported(path, "read"), _decoded(Path(path).open("rb")) as text:
+        text.seek(bookmark)
+        while True:
+            piece = text.read(_PIECE_SIZE)
+            yield bookmark, piece if bookmark else piece.removeprefix(BYTE_ORDER_MARK)
+            if len(piece) < _PIECE_SIZE:
+                return
+            bookmark = text.tell()
 
 
 def as_lines(pieces: Iterable[str]) -> Iterator[str]:
@@ -136,6 +154,14 @@ def writing(path: StrPath) -> Iterator[BinaryIO]:
         else:
             with _replacing(Path(path).resolve()) as stream:
                 yield stream
+
+
+def remove_half_written(folder: Path) -> None:
+    """What processes left that were killed while `writing`."""
+    with reported(folder, "write"):
+        for path in folder.iterdir():
+            if _HALF_WRITTEN.fullmatch(path.name):
+                path.unlink(missing_ok=True)
 
 
 def _is_stream(path: Path) -> bool:

@@ -52,9 +52,11 @@ def from_string(text: str) -> Iterator[Passage]:
     return from_pieces([text], "<string>")
 
 
-def from_pieces(pieces: Iterable[str], source: str) -> Iterator[Passage]:
+def from_pieces(
+    pieces: Iterable[str], source: str, line: int = 1, offset: int = 0
+) -> Iterator[Passage]:
     """The pieces of one text, line ends included, which may be cut anywhere."""
-    spaces, line, offset, opens = "", 1, 0, True
+    spaces, opens = "", True
     for block in _blocks(pieces):
         # Spaces at a block's end wait for the next, as they may be the start of a blank line.
         # A byte-order mark is not text, but keeps its place in the offsets.

@@ -1,0 +1,86 @@
+"""Cuts input into sections, at places that depend on the input alone.
+
+`parse` starts its batches afresh in each section, so one that is parsed by itself, on another
+machine, meets the same arithmetic.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
+
+from tensorvine.treebank.brackets import TreeStarts
+from tensorvine.treebank.formats import Format
+
+SECTION_WORDS = 120_000
+# Words are reckoned from characters, so that cutting needs no parsing.
+CHARACTERS_A_WORD = {Format.TEXT: 5, Format.TOKENS: 5, Format.BRACKETS: 20, Format.CONLLU: 40}
+_LINE_END, _BLANK_LINE = re.compile(r"\n"), re.compile(r"\n[^\S\n]*\n")
+
+
+class Start(NamedTuple):
+    """Where a part of a file begins."""
+
+    source: str
+    format: Format
+    line: int = 1
+    offset: int = 0  # how many characters of the file come before it
+    section: int = 0
+
+
+# Whole sentences of one file, or whole paragraphs of raw text, as a stream of pieces.
+Part = tuple[Start, Iterator[str]]
+
+
+def sections(files: Iterable[Part]) -> Iterator[Iterator[Part]]:
+    """Small files share a section. Each section and part must be read before the next."""
+    cutter = _Cutter()
+    parts = (
+        (start, map(itemgetter(1), pieces))
+        for file in files
+        for start, pieces in groupby(cutter.cut(*file), itemgetter(0))
+    )
+    return (section for _, section in groupby(parts, lambda part: part[0].section))
+
+
+class _Cutter:
+    def __init__(self) -> None:
+        self._section = 0
+        self._room: float = SECTION_WORDS
+
+    def _open_section(self) -> None:
+        self._section, self._room = self._section + 1, SECTION_WORDS
+
+    def cut(self, start: Start, pieces: Iterable[str]) -> Iterator[tuple[Start, str]]:
+        """A file's text, with the start of the part that each piece of it is in."""
+        if self._room <= 0:
+            self._open_section()
+        start = start._replace(section=self._section)
+        breaks, per_word = _breaks(start.format), CHARACTERS_A_WORD[start.format]
+        line, offset = start.line, start.offset
+        for piece in pieces:
+            places, done = iter(breaks(piece)), 0
+            while (due := max(done + 1, done + self._room * per_word)) < len(piece):
+                end = next((place for place in places if due <= place < len(piece)), None)
+                if end is None:
+                    break
+                yield start, piece[done:end]
+                self._open_section()
+                where = line + piece.count("\n", 0, end), offset + end, self._section
+                start, done = Start(start.source, start.format, *where), end
+            yield start, piece[done:]
+            self._room -= (len(piece) - done) / per_word
+            line, offset = line + piece.count("\n"), offset + len(piece)
+
+
+def _breaks(found: Format) -> Callable[[str], Iterable[int]]:
+    """Given each piece of a file in turn, it names places there that lie between sentences."""
+    if found == Format.BRACKETS:
+        return TreeStarts()
+    return partial(_ends, _LINE_END if found == Format.TOKENS else _BLANK_LINE)
+
+
+def _ends(pattern: re.Pattern[str], piece: str) -> Iterator[int]:
+    return (found.end() for found in pattern.finditer(piece))
