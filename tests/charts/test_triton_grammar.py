@@ -18,10 +18,12 @@ from tensorvine.charts.grammar import derivations, gpu, tensor
 from tensorvine.charts.grammar.gpu import inside, tables
 from tensorvine.charts.grammar.problem import Frame, Scores
 from tests.distributions.test_grammar_guarantees import DevicesUsed
+from tests.distributions.test_vine_guarantees import LargestTensor
 from tests.grammar_enumeration import Case
 from tests.triton_support import (
     DEVICE,
     assert_compile_without_spills,
+    no_host_sync,
     recorded_launches,
     watched_memory,
 )
@@ -253,6 +255,10 @@ def test_memory_is_that_of_the_band_and_the_spine(monkeypatch):
             gpu._fill(*problem(case, "meta"), best=best).chart.shape for best in (False, True)
         ]
         assert shapes == [(1, cells, 2073), (1, cells, 2073 + 7 * 73)]
+    long = problem(make_case([5000], "right", **SMALL, max_width=2), "meta")
+    with LargestTensor() as largest:
+        gpu.best(*long)
+    assert largest.size <= 50 * 5000
 
 
 def test_the_kernels_compile_once_for_all_lengths_and_spill_nothing():
@@ -293,11 +299,8 @@ def test_a_real_gpu_agrees_with_the_cpu_kernels_and_with_itself(side, kind, widt
 def test_a_real_gpu_is_never_waited_for():
     scores, frame = problem(make_case([9, 4], "right", **SMALL, mask=random_mask("words", [9, 4])))
     expected = gpu.log_partition(scores, frame), gpu.best(scores, frame)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
+    with no_host_sync():
         found = gpu.log_partition(scores, frame), gpu.best(scores, frame)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
     assert_close(found, expected)
 
 

@@ -8,15 +8,28 @@ import pytest
 import torch
 from torch.distributions import kl_divergence
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tensorvine as tv
+from tensorvine.charts.grammar.indexes import rule_index, rule_lookups
 from tests.distributions.test_vine_guarantees import LargestTensor
 from tests.grammar_enumeration import PARTS
+from tests.triton_support import THINNED_TRITON
 
-backends = pytest.mark.parametrize("backend", ["tensor", "cpu"])
+backends = pytest.mark.parametrize("backend", ["tensor", "cpu", THINNED_TRITON])
 RULES = [[0, 0, 1], [1, 0, 0], [1, 1, 2], [2, 0, 1], [2, 1, 2], [0, 1, 1]]
 GRAMMAR = tv.Grammar(3, RULES, [[1, 0], [1, 1]], incomplete=1, unary_depth=2)
+
+
+class DevicesUsed(TorchDispatchMode):
+    devices = frozenset()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        leaves = tree_leaves((args, kwargs, result))
+        self.devices |= {leaf.device.type for leaf in leaves if isinstance(leaf, torch.Tensor)}
+        return result
 
 
 def make_scores(words=5, dtype=torch.float64, scale=1):
@@ -33,7 +46,10 @@ def make(scores, backend="auto", lengths=(5, 3), **options):
 
 def answers(layer, *, spans=True):
     torch.manual_seed(1)
+    with torch.no_grad():
+        inside_alone = layer.log_partition
     return {
+        "inside_alone": inside_alone,
         "log_partition": layer.log_partition,
         "marginals": tuple(layer.marginals),
         "spans": layer.span_marginals if spans else 0,
@@ -74,7 +90,7 @@ def test_a_grammar_first_used_in_inference_mode_can_still_train(backend):
 
 @backends
 @pytest.mark.parametrize(
-    "query", ["log_partition", "marginals", "span_marginals", "max", "entropy"]
+    "query", ["log_partition", "marginals", "span_marginals", "entropy", "max"]
 )
 def test_gradients(backend, query):
     def ask(*parts):
@@ -118,12 +134,12 @@ def test_large_float32_scores(backend):
     scores = make_scores(dtype=torch.float32, scale=1000)
     expected = answers(make({name: part.double() for name, part in scores.items()}, "tensor"))
     found = answers(make(scores, backend))
-    for name in ("log_partition", "marginals", "max", "log_prob", "entropy"):
+    for name in ("inside_alone", "log_partition", "marginals", "max", "log_prob", "entropy"):
         assert_close(found[name], expected[name], check_dtype=False, rtol=1e-6, atol=1e-5)
 
 
 @backends
-@pytest.mark.parametrize("value", [-math.inf, math.nan, math.inf])
+@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
 @pytest.mark.parametrize("name", ["words", "binary"])
 def test_a_sentence_without_a_derivation_leaves_its_batch_mate_alone(backend, value, name):
     scores = make_scores()
@@ -133,7 +149,7 @@ def test_a_sentence_without_a_derivation_leaves_its_batch_mate_alone(backend, va
         scores["words"][1, 3:] = math.nan
     layer = make(scores, backend)
     found = answers(layer)
-    for query in ("log_partition", "max", "log_prob"):
+    for query in ("inside_alone", "log_partition", "max", "log_prob"):
         own = -math.inf if value < 0 else math.nan
         assert_close(
             found[query], torch.tensor([own, expected[query][1].item()]).double(), equal_nan=True
@@ -189,7 +205,7 @@ def test_a_grammar_can_be_pickled():
     assert_close(tv.GrammarCRF(copied, lengths=(5, 3), **scores).log_partition, expected)
 
 
-@backends
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 def test_a_narrow_band_makes_nothing_quadratic(backend):
     words = 120
     with LargestTensor() as largest:
@@ -220,6 +236,25 @@ def test_the_tensor_path_stays_on_its_device():
     mask = tv.WordMask(*torch.ones(3, 2, 5, dtype=torch.bool)).to("meta")
     found = answers(make(scores, mask=mask, max_width=3))
     assert all(answer.is_meta for answer in tree_leaves(found))
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_the_tensor_path_makes_nothing_on_another_device(side):
+    grammar = tv.Grammar(3, [[0, 0, 1], [2, 1, 0]], [[1, 0]], incomplete=1, binarisation=side)
+    shapes = [(2, 3, 2), (2, 2), (1,), (2,)]
+    scores = {
+        name: torch.zeros(shape, device="meta", requires_grad=True)
+        for name, shape in zip(PARTS, shapes, strict=True)
+    }
+    cells = torch.ones(2, 3, 3, dtype=torch.bool, device="meta")
+    mask = cells if side == "left" else tv.WordMask(*cells.unbind(1))
+    layer = tv.GrammarCRF(grammar, lengths=[3, 2], **scores, mask=mask, max_width=2)
+    # The grammar's indexes start on the host, once.
+    for index in (rule_index, rule_lookups):
+        grammar._index(index, cells.device)
+    with DevicesUsed() as used:
+        (layer.log_partition + layer.max + layer.marginals.root.sum(1)).sum().backward()
+    assert used.devices == {"meta"}
 
 
 def test_a_word_mask_equals_its_cells():

@@ -1,4 +1,4 @@
-"""Every query of `GrammarCRF`, on both back ends, against enumeration."""
+"""Every query of `GrammarCRF`, on every back end, against enumeration."""
 
 import math
 from collections import Counter
@@ -12,8 +12,9 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tests.grammar_enumeration import PARTS, cases, listed, random_case, without_levels
+from tests.triton_support import TRITON
 
-both = pytest.mark.parametrize("backend", ["tensor", "cpu"])
+backends = pytest.mark.parametrize("backend", ["tensor", "cpu", TRITON])
 
 
 def distribution(derivations):
@@ -35,7 +36,7 @@ def test_the_random_cases_are_worth_testing():
     assert max(counts) > 500
 
 
-@both
+@backends
 @given(cases())
 def test_sums(backend, case):
     layer = case.layer(backend)
@@ -63,7 +64,7 @@ def test_sums(backend, case):
         assert_close(layer.span_marginals[b], spans)
 
 
-@both
+@backends
 @given(cases(words=3) | cases())
 def test_best_derivations(backend, case):
     layer = case.layer(backend)
@@ -80,7 +81,7 @@ def test_best_derivations(backend, case):
         assert bool(listed(layer.mode[b])) == bool(scores)
 
 
-@both
+@backends
 @given(cases())
 def test_max_marginal_decoding(backend, case):
     layer = case.layer(backend)
@@ -121,7 +122,7 @@ def test_log_prob_knows_derivations_from_near_misses(case):
     assert layer.log_prob(padded[:, None])[:, 0].tolist() == pytest.approx(expected, abs=1e-9)
 
 
-@both
+@backends
 @settings(max_examples=15)
 @given(cases(words=3, batch=2))
 def test_samples_follow_the_distribution(backend, case):
@@ -137,7 +138,7 @@ def test_samples_follow_the_distribution(backend, case):
             assert abs(seen[tree] - draws * p) <= 4.5 * math.sqrt(draws * p * (1 - p)) + 2
 
 
-@both
+@backends
 @settings(max_examples=30)
 @given(cases())
 def test_divergence(backend, case):
@@ -170,18 +171,19 @@ def test_foreign_semirings(case):
     assert_close(itself[parsed], layer.entropy()[parsed])
 
 
-@both
+@backends
 @pytest.mark.parametrize("side", ["left", "right"])
 def test_closed_form_counts(backend, side):
     grammar, zero = tv.Grammar(1, [[0, 0, 0]], binarisation=side), torch.zeros(1).double()
+    size = 5 if backend == "triton" else 10
 
     def counts(width):
-        words = torch.zeros(10, 10, 1)
+        words, lengths = torch.zeros(size, size, 1), range(1, size + 1)
         layer = tv.GrammarCRF(
-            grammar, words, range(1, 11), binary=zero, root=zero, max_width=width, backend=backend
+            grammar, words, lengths, binary=zero, root=zero, max_width=width, backend=backend
         )
         return layer.log_partition.exp().round().tolist()
 
-    assert counts(None) == [math.comb(2 * n, n) // (n + 1) for n in range(10)]
-    assert counts(1) == [1] * 10
-    assert counts(2) == [1, 1, 2, 3, 5, 8, 13, 21, 34, 55]
+    assert counts(None) == [math.comb(2 * n, n) // (n + 1) for n in range(size)]
+    assert counts(1) == [1] * size
+    assert counts(2) == [1, 1, 2, 3, 5, 8, 13, 21, 34, 55][:size]
