@@ -8,19 +8,32 @@ import torch
 import torch_struct
 from torch import Tensor
 
-from benchmarks.timing import backward, machine, side_by_side, table
+from benchmarks.timing import (
+    CPU,
+    add_device_option,
+    backward,
+    machine,
+    milliseconds,
+    runnable,
+    side_by_side,
+    speed_up,
+    table,
+)
 from tensorvine import SpanCRF
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
+MASKED = (16, 128, 0.1)  # batch, words and the share of open cells
 LABELS = 50
 PEERS = ("torch-struct", "SuPar")
 Runs = dict[str, Callable[[], object]]
 
 
-def contenders(batch: int, words: int, labels: int | None) -> tuple[Runs, Runs]:
+def contenders(
+    batch: int, words: int, labels: int | None, device: torch.device = CPU
+) -> tuple[Runs, Runs]:
     """Runs for the log partition and for the best tree. Each gets the same scores in its layout."""
-    scores = torch.randn(batch, words, words, *([labels] if labels else []))
-    lengths = torch.full((batch,), words)
+    scores = torch.randn(batch, words, words, *([labels] if labels else []), device=device)
+    lengths = torch.full((batch,), words, device=device)
     with_labels = scores.view(batch, words, words, -1).clone()
     # SuPar numbers the gaps between words, and leaves the labels to its caller.
     gaps = torch.nn.functional.pad(with_labels, (0, 0, 1, 0, 0, 1)).squeeze(-1)
@@ -46,26 +59,28 @@ def contenders(batch: int, words: int, labels: int | None) -> tuple[Runs, Runs]:
         "torch-struct": lambda: struct().argmax,
         "SuPar": lambda: su(lambda given, axis: given.detach().amax(axis).requires_grad_()).argmax,
     }
-    for peer in PEERS:
+    sums, trees = runnable(sums, device), runnable(trees, device)
+    for peer in filter(sums.__contains__, PEERS):
         torch.testing.assert_close(sums["ours"](), sums[peer](), rtol=1e-4, atol=0)
-    for theirs in (with_labels.grad, gaps.grad[:, :-1, 1:]):
-        torch.testing.assert_close(scores.grad, theirs.view_as(scores), rtol=0, atol=1e-3)
-    for theirs in (struct(), su(torch.amax)):
+        gradient = gaps.grad[:, :-1, 1:] if peer == "SuPar" else with_labels.grad
+        torch.testing.assert_close(scores.grad, gradient.view_as(scores), rtol=0, atol=1e-3)
+    for peer in filter(trees.__contains__, PEERS):
+        theirs = su(torch.amax) if peer == "SuPar" else struct()
         torch.testing.assert_close(ours().max, theirs.max, rtol=1e-4, atol=0)
     return sums, trees
 
 
-def against_peers() -> None:
+def against_peers(device: torch.device) -> None:
     rows: dict[str, list[list[str]]] = {}
     for labels in (None, LABELS):
         for batch, words in SIZES:
             works = ("log partition + backward", "best tree")
-            for work, runs in zip(works, contenders(batch, words, labels), strict=True):
-                times = side_by_side(runs, rounds=11)
+            for work, runs in zip(works, contenders(batch, words, labels, device), strict=True):
+                times = side_by_side(runs, rounds=11, device=device)
                 name = f"{work}, {labels} labels" if labels else work
-                peers = [times[peer] for peer in PEERS]
-                cells = [f"{times['ours'] * 1e3:.2f}", *(f"{time * 1e3:.1f}" for time in peers)]
-                ratio = f"{min(peers) / times['ours']:.0f}x"
+                peers = [milliseconds(times, peer, 1) for peer in PEERS]
+                cells = [milliseconds(times, "ours", 2), *peers]
+                ratio = speed_up(times, "ours", PEERS, 0)
                 rows.setdefault(name, []).append([name, f"{batch}x{words}", *cells, ratio])
     header = ["work", "batch x words", "ours, ms", *(f"{peer}, ms" for peer in PEERS), "speed-up"]
     print(table(header, [row for group in rows.values() for row in group]), end="\n\n")
@@ -100,7 +115,7 @@ def open_share(mask: Tensor) -> float:
     return mask.triu().sum().item() / torch.ones_like(mask).triu().sum().item()
 
 
-def with_masks(batch: int, words: int, share: float) -> None:
+def with_masks(batch: int, words: int, share: float, device: torch.device) -> None:
     masks = {
         "none": None,
         "uniformly random": random_mask(batch, words, share),
@@ -109,15 +124,18 @@ def with_masks(batch: int, words: int, share: float) -> None:
     lengths, rows = torch.full((batch,), words), []
 
     def run(scores: Tensor, mask: Tensor | None) -> Callable[[], Tensor]:
-        masked = backward(lambda: SpanCRF(scores, lengths, mask=mask).log_partition, scores)
         expected = SpanCRF(scores.detach(), lengths, mask=mask, backend="tensor").log_partition
         assert expected.isfinite().all()
-        torch.testing.assert_close(masked(), expected)
+        leaf, sizes = scores.to(device).requires_grad_(), lengths.to(device)
+        mask = None if mask is None else mask.to(device)
+        masked = backward(lambda: SpanCRF(leaf, sizes, mask=mask).log_partition, leaf)
+        torch.testing.assert_close(masked(), expected.to(device))
         return masked
 
     for labels in ([], [LABELS]):
-        scores = torch.randn(batch, words, words, *labels, requires_grad=True)
-        times = side_by_side({name: run(scores, mask) for name, mask in masks.items()})
+        scores = torch.randn(batch, words, words, *labels)
+        runs = {name: run(scores, mask) for name, mask in masks.items()}
+        times = side_by_side(runs, device=device)
         for name, mask in masks.items():
             cells = [f"{times[name] * 1e3:.2f}", f"{times['none'] / times[name]:.1f}x"]
             opened = 1 if mask is None else open_share(mask)
@@ -129,14 +147,15 @@ def with_masks(batch: int, words: int, share: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--masks-only", action="store_true")
-    masks_only = parser.parse_args().masks_only
+    add_device_option(parser)
+    options = parser.parse_args()
     # Torch-struct's distributions fail current torch's argument validation.
     torch.distributions.Distribution.set_default_validate_args(False)
     torch.manual_seed(0)
-    print(f"{machine()}\n")
-    if not masks_only:
-        against_peers()
-    with_masks(16, 128, 0.1)
+    print(f"{machine(options.device)}\n")
+    if not options.masks_only:
+        against_peers(options.device)
+    with_masks(*MASKED, options.device)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import argparse
 import platform
 import re
 import statistics
@@ -13,7 +14,24 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from tensorvine.errors import UserError
+from tensorvine.runs.devices import find_device
+
 Name = TypeVar("Name")
+Run = TypeVar("Run", bound=Callable[[], object])
+CPU = torch.device("cpu")
+# An accelerator compiles in the first call, and its allocator and clocks settle in the next few.
+_ACCELERATOR_WARM_UP = 5
+
+
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    def device(name: str) -> torch.device:
+        try:
+            return find_device(name)
+        except UserError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    parser.add_argument("--device", type=device, default=CPU, help="cpu, cuda, cuda:N or mps")
 
 
 def backward(total: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Tensor]:
@@ -27,12 +45,45 @@ def backward(total: Callable[[], Tensor], *leaves: Tensor) -> Callable[[], Tenso
     return run
 
 
+def runnable(runs: dict[str, Run], device: torch.device) -> dict[str, Run]:
+    """Off the CPU, leave out a peer that fails and any run that outgrows the device, and say so."""
+    if device.type == "cpu":
+        return runs
+    kept = {}
+    for name, run in runs.items():
+        try:
+            run()
+        except (RuntimeError, TypeError) as error:
+            if name == "ours" and not isinstance(error, torch.OutOfMemoryError):
+                raise
+            reason = str(error).partition("\n")[0]
+            print(f"Left out on {device}: {name} ({type(error).__name__}: {reason})\n")
+        else:
+            kept[name] = run
+    return kept
+
+
+def _finished(run: Callable[[], object], device: torch.device) -> Callable[[], object]:
+    """A call only queues an accelerator's work, so wait for that too."""
+
+    def waiting() -> None:
+        run()
+        torch.accelerator.synchronize(device)
+
+    return run if device.type == "cpu" else waiting
+
+
 def side_by_side(
-    runs: Mapping[Name, Callable[[], object]], rounds: int = 21, seconds: float = 0.05
+    runs: Mapping[Name, Callable[[], object]],
+    rounds: int = 21,
+    seconds: float = 0.05,
+    device: torch.device = CPU,
 ) -> dict[Name, float]:
     """Median seconds a call. The runs take turns, so that a slow spell of the machine hits all."""
+    runs = {name: _finished(run, device) for name, run in runs.items()}
     for run in runs.values():
-        run()
+        for _ in range(1 if device.type == "cpu" else _ACCELERATOR_WARM_UP):
+            run()
     medians: dict[Name, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():
@@ -45,6 +96,16 @@ def side_by_side(
     return {name: statistics.median(times) for name, times in medians.items()}
 
 
+def milliseconds(times: Mapping[str, float], name: str, decimals: int) -> str:
+    return f"{times[name] * 1e3:.{decimals}f}" if name in times else "-"
+
+
+def speed_up(times: Mapping[str, float], name: str, peers: Iterable[str], decimals: int) -> str:
+    """Over the fastest of the peers that ran."""
+    theirs = [times[peer] for peer in peers if peer in times]
+    return f"{min(theirs) / times[name]:.{decimals}f}x" if theirs and name in times else "-"
+
+
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
     """A Markdown table."""
     lines = [list(header), *map(list, rows)]
@@ -52,13 +113,16 @@ def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def machine() -> str:
+def machine(device: torch.device = CPU) -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return (
+    host = (
         f"{named[1] if named else platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads, torch {torch.__version__}"
     )
+    if device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}, with {host}"
+    return host if device.type == "cpu" else f"{device}, with {host}"
 
 
 _PRINT_PEAK = r"""

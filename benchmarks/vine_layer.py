@@ -1,6 +1,7 @@
 """`VineCRF` beside torch-struct and SuPar: float32, through the public classes, in one run."""
 
 import argparse
+import math
 import statistics
 from collections.abc import Callable
 
@@ -11,7 +12,19 @@ from torch import Tensor
 
 import tensorvine as tv
 from benchmarks.peak import multiply_adds_per_second
-from benchmarks.timing import backward, in_new_process, machine, peak_memory, side_by_side, table
+from benchmarks.timing import (
+    CPU,
+    add_device_option,
+    backward,
+    in_new_process,
+    machine,
+    milliseconds,
+    peak_memory,
+    runnable,
+    side_by_side,
+    speed_up,
+    table,
+)
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
 LONG = (100_000, 1_000_000)
@@ -20,14 +33,14 @@ Runs = dict[str, Callable[[], Tensor]]
 
 
 def contenders(
-    batch: int, words: int, single_root: bool, deviation: float = 1
+    batch: int, words: int, single_root: bool, deviation: float = 1, device: torch.device = CPU
 ) -> tuple[Runs, Runs]:
     """Runs for the log partition and for the best tree. Each gets the same scores in its layout."""
     scores, root = (
-        deviation * torch.randn(batch, words, words),
-        deviation * torch.randn(batch, words),
+        deviation * torch.randn(batch, words, words, device=device),
+        deviation * torch.randn(batch, words, device=device),
     )
-    lengths = torch.full((batch,), words)
+    lengths = torch.full((batch,), words, device=device)
     diagonal = scores.diagonal_scatter(root, dim1=1, dim2=2).requires_grad_()
     rooted = torch.nn.functional.pad(torch.cat([root[..., None], scores.mT], dim=2), (0, 0, 1, 0))
     for leaf in (scores, root, rooted):
@@ -52,16 +65,20 @@ def contenders(
         "torch-struct": lambda: struct().argmax,
         "SuPar": lambda: su().argmax,
     }
-    for peer in PEERS:
+    sums, trees = runnable(sums, device), runnable(trees, device)
+    for peer in filter(sums.__contains__, PEERS):
         torch.testing.assert_close(sums["ours"](), sums[peer](), rtol=1e-4, atol=0)
-    torch.testing.assert_close(ours().max, su().max, rtol=1e-4, atol=0)
+    if "SuPar" in trees:
+        torch.testing.assert_close(ours().max, su().max, rtol=1e-4, atol=0)
     return sums, trees
 
 
-def banded(batch: int, words: int, k: int, single_root: bool) -> Callable[[], Tensor]:
-    arcs = torch.randn(batch, words, 2 * k + 1, requires_grad=True)
-    root = torch.randn(batch, words, requires_grad=True)
-    lengths = torch.full((batch,), words)
+def banded(
+    batch: int, words: int, k: int, single_root: bool, device: torch.device = CPU
+) -> Callable[[], Tensor]:
+    arcs = torch.randn(batch, words, 2 * k + 1, device=device, requires_grad=True)
+    root = torch.randn(batch, words, device=device, requires_grad=True)
+    lengths = torch.full((batch,), words, device=device)
     return backward(
         lambda: tv.VineCRF(arcs, root, lengths, single_root=single_root).log_partition, arcs, root
     )
@@ -72,33 +89,37 @@ def multiply_adds(batch: int, words: int) -> int:
     return 3 * batch * sum((words - width) * (3 * width + 2) for width in range(1, words))
 
 
-def against_peers(single_root: bool) -> None:
-    def row(work: str, size: str, ours: float, times: dict[str, float]) -> list[str]:
-        cells = [f"{ours * 1e3:.2f}", *(f"{times[peer] * 1e3:.0f}" for peer in PEERS)]
-        return [work, size, *cells, f"{min(times[peer] for peer in PEERS) / ours:.0f}x"]
+def against_peers(single_root: bool, device: torch.device) -> None:
+    def row(work: str, size: str, ours: str, times: dict[str, float]) -> list[str]:
+        cells = [milliseconds(times, ours, 2), *(milliseconds(times, peer, 0) for peer in PEERS)]
+        return [work, size, *cells, speed_up(times, ours, PEERS, 0)]
 
-    peak = multiply_adds_per_second()
+    on_cpu = device.type == "cpu"
+    peak = multiply_adds_per_second() if on_cpu else math.nan
     sum_rows, tree_rows, band_rows, efficiency = [], [], [], []
     for batch, words in SIZES:
         size = f"{batch}x{words}"
-        sums, trees = contenders(batch, words, single_root)
-        sums["sharp"] = contenders(batch, words, single_root, deviation=10)[0]["ours"]
+        sums, trees = contenders(batch, words, single_root, device=device)
+        if on_cpu:
+            sums["sharp"] = contenders(batch, words, single_root, deviation=10)[0]["ours"]
         if words == 40:
-            sums["banded"] = banded(batch, words, 8, single_root)
-        times = side_by_side(sums)
-        sum_rows.append(row("log partition + backward", size, times["ours"], times))
+            sums["banded"] = banded(batch, words, 8, single_root, device)
+        times = side_by_side(sums, device=device)
+        sum_rows.append(row("log partition + backward", size, "ours", times))
         if "banded" in times:
-            band_rows.append(row("the same, k = 8 (peers: no bound)", size, times["banded"], times))
-        rate = multiply_adds(batch, words) / times["ours"]
-        sharp = times["sharp"] / times["ours"]
-        efficiency.append([size, f"{sharp:.2f}x", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"])
-        times = side_by_side(trees)
-        tree_rows.append(row("best tree", size, times["ours"], times))
+            band_rows.append(row("the same, k = 8 (peers: no bound)", size, "banded", times))
+        if on_cpu:
+            rate = multiply_adds(batch, words) / times["ours"]
+            sharp = times["sharp"] / times["ours"]
+            efficiency.append([size, f"{sharp:.2f}x", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"])
+        times = side_by_side(trees, device=device)
+        tree_rows.append(row("best tree", size, "ours", times))
 
     header = ["work", "batch x words", "ours, ms", *(f"{peer}, ms" for peer in PEERS), "speed-up"]
     print(table(header, sum_rows + band_rows + tree_rows), end="\n\n")
-    header = ["batch x words", "time at deviation 10", "G multiply-adds/s"]
-    print(table([*header, f"of the peak ({peak / 1e9:.0f} G/s)"], efficiency), end="\n\n")
+    if on_cpu:
+        header = ["batch x words", "time at deviation 10", "G multiply-adds/s"]
+        print(table([*header, f"of the peak ({peak / 1e9:.0f} G/s)"], efficiency), end="\n\n")
 
 
 PEAK_MEMORY = """
@@ -131,15 +152,19 @@ def long_sequences(single_root: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--single-root", action="store_true")
-    single_root = parser.parse_args().single_root
+    add_device_option(parser)
+    options = parser.parse_args()
+    single_root, device = options.single_root, options.device
     # Torch-struct's distributions fail current torch's argument validation.
     torch.distributions.Distribution.set_default_validate_args(False)
     torch.manual_seed(0)
-    print(f"{machine()}, single_root={single_root}\n")
-    against_peers(single_root)
-    long_sequences(single_root)
-    first = statistics.median(in_new_process(FIRST_CALL) for _ in range(5))
-    print(f"Importing tensorvine and the first call, with compiled code cached: {first:.2f} s")
+    print(f"{machine(device)}, single_root={single_root}\n")
+    against_peers(single_root, device)
+    # These measure the host's memory and numba's cache.
+    if device.type == "cpu":
+        long_sequences(single_root)
+        first = statistics.median(in_new_process(FIRST_CALL) for _ in range(5))
+        print(f"Importing tensorvine and the first call, with compiled code cached: {first:.2f} s")
 
 
 if __name__ == "__main__":
