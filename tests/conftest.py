@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -39,7 +40,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--whole-triton",
         action="store_true",
-        help="run every case and example of the shared suites in Triton's slow interpreter",
+        help="run every case of the slow Triton tests, with more examples",
     )
 
 
@@ -63,12 +64,27 @@ def pytest_runtest_setup(item):
             pytest.skip("needs TRITON_INTERPRET=1")
 
 
+def _is_thinned(item):
+    mark = item.get_closest_marker("interpreted")
+    return mark is not None and mark.kwargs.get("thinned", False)
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--whole-triton"):
+        thinned = list(filter(_is_thinned, items))
+        dropped = set(thinned) - set({item.function: item for item in thinned}.values())
+        config.hook.pytest_deselected(items=list(dropped))
+        items[:] = [item for item in items if item not in dropped]
+
+
 @pytest.fixture(autouse=True)
-def _fewer_interpreted_examples(request, monkeypatch):
+def _spare_the_interpreter(request, monkeypatch):
     name, test = "_hypothesis_internal_use_settings", request.function
-    slow = request.node.get_closest_marker("interpreted") and hasattr(test, name)
-    if slow and not request.config.getoption("--whole-triton"):
-        monkeypatch.setattr(test, name, settings(getattr(test, name), max_examples=4))
+    if request.node.get_closest_marker("interpreted") and hasattr(test, name):
+        examples = 15 if request.config.getoption("--whole-triton") else 4
+        monkeypatch.setattr(test, name, settings(getattr(test, name), max_examples=examples))
+    with triton_support.repeats_remembered() if _is_thinned(request.node) else nullcontext():
+        yield
 
 
 def training_log(folder):

@@ -1,5 +1,6 @@
 """Runs Triton kernels where there may be no GPU: interpreted, watched, or only compiled."""
 
+import ctypes
 import dataclasses
 import importlib
 import os
@@ -22,6 +23,8 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = "cuda" if torch.cuda.is_available() and not INTERPRETED else "cpu"
 # For suites whose tensors are on the CPU.
 TRITON = pytest.param("triton", marks=pytest.mark.interpreted)
+# The same for long suites: only each test's last case runs, unless --whole-triton is given.
+THINNED_TRITON = pytest.param("triton", marks=pytest.mark.interpreted(thinned=True))
 ARCHITECTURES = (80, 90)
 
 
@@ -44,6 +47,38 @@ def hasten_interpreter():
     interpreter._patch_lang, interpreter.GridExecutor.__call__ = patch_once, run_afresh
     # These checks are worked out at each integer operation, and then ignored.
     builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+
+
+@contextmanager
+def repeats_remembered():
+    """Interpret a launch only once if it comes again with the very same bytes in its tensors."""
+    executor = importlib.import_module("triton.runtime.interpreter").GridExecutor
+    run, results = executor.__call__, {}
+
+    def contents(tensor):
+        storage = tensor.untyped_storage()
+        return ctypes.string_at(storage.data_ptr(), storage.nbytes())
+
+    def described(value):
+        return (
+            (value.dtype, value.storage_offset(), contents(value))
+            if torch.is_tensor(value)
+            else value
+        )
+
+    def run_once(launch, *arguments, **constants):
+        values = [*arguments, *constants.values()]
+        tensors = list(filter(torch.is_tensor, values))
+        key = (launch.fn, launch.grid, *map(described, values))
+        if key not in results:
+            run(launch, *arguments, **constants)
+            results[key] = list(map(contents, tensors))
+        for tensor, after in zip(tensors, results[key], strict=True):
+            ctypes.memmove(tensor.untyped_storage().data_ptr(), after, len(after))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(executor, "__call__", run_once)
+        yield
 
 
 class _Watch:
@@ -118,6 +153,21 @@ def watched_memory():
 
 
 @contextmanager
+def counted_loads():
+    """Gives a list of how many elements each interpreted load reads."""
+    builder = importlib.import_module("triton.runtime.interpreter").interpreter_builder
+    load, counts = builder.create_masked_load, []
+
+    def counted(pointers, mask, *others):
+        counts.append(int(mask.data.sum()))
+        return load(pointers, mask, *others)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(builder, "create_masked_load", counted)
+        yield counts
+
+
+@contextmanager
 def no_host_sync():
     """On a GPU, anything that waits for it is an error."""
     torch.cuda.set_sync_debug_mode("error")
@@ -174,7 +224,8 @@ def compiled(launches, architectures=ARCHITECTURES):
 def assert_compile_without_spills(launches):
     kernels = compiled(launches)
     assert kernels
-    assert not [kernel for kernel in kernels if kernel.spilled_bytes]
+    spilling = [kernel for kernel in kernels if kernel.spilled_bytes]
+    assert not spilling, spilling
     return kernels
 
 

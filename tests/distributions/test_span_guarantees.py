@@ -66,7 +66,8 @@ def test_inputs_are_never_changed(backend, options):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("options", [{}, RICH])
 def test_half_inputs_and_autocast_are_computed_in_float32(backend, dtype, options):
-    case = make_case([12, 7], scale=5, **options).map(lambda scores: scores.to(dtype))
+    lengths = [5] if backend == "triton" else [12, 7]
+    case = make_case(lengths, scale=5, **options).map(lambda scores: scores.to(dtype))
     expected = answers(case.map(torch.Tensor.float).crf(backend))
     case = case.differentiable()
     with torch.autocast("cpu", dtype=dtype):
@@ -79,9 +80,10 @@ def test_half_inputs_and_autocast_are_computed_in_float32(backend, dtype, option
 
 @backends
 @pytest.mark.parametrize("options", [{}, {"labels": 5}, {"labels": 5, "share": 0.25}])
-@pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1, 1000), (1, -1000)])
+@pytest.mark.parametrize(("scale", "shift"), [(1, 1000), (1, -1000), (1000, 0)])
 def test_large_float32_scores(backend, options, scale, shift):
-    case = make_case([60, 33], scale=scale, **options).map(lambda scores: (scores + shift).float())
+    lengths = [14] if backend == "triton" else [60, 33]
+    case = make_case(lengths, scale=scale, **options).map(lambda scores: (scores + shift).float())
     crf, exact = case.crf(backend), case.map(torch.Tensor.double).crf("tensor")
     assert_close(crf.log_partition, exact.log_partition.float(), rtol=1e-6, atol=0)
     assert_close(crf.marginals, exact.marginals.float(), rtol=1e-4, atol=1e-6)
@@ -105,9 +107,9 @@ def test_minus_1e9_acts_like_minus_infinity(backend, options):
 
 @backends
 @kinds
-@pytest.mark.parametrize("cell", [(2, 2), (0, 8)])
+@pytest.mark.parametrize("cell", [(2, 2), (0, -1)])
 def test_a_sentence_without_a_tree_leaves_its_batch_mates_alone(backend, options, cell):
-    case = make_case([9, 9, 9, 4], **options)
+    case = make_case([3, 4, 1, 2] if backend == "triton" else [9, 9, 9, 4], **options)
     expected = answers(case.crf(backend))
     case.scores[1][cell] = -math.inf
     case = case.differentiable()
@@ -126,9 +128,9 @@ def test_a_sentence_without_a_tree_leaves_its_batch_mates_alone(backend, options
 @backends
 @pytest.mark.parametrize("options", [{}, {"labels": 20}, SPARSE, {"labels": 3, **SPARSE}])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
-@pytest.mark.parametrize("cell", [(2, 2), (1, 6), (0, 11)])
+@pytest.mark.parametrize("cell", [(2, 2), (1, 6), (0, -1)])
 def test_nan_in_a_sentence_shows_in_that_sentence_alone(backend, options, value, cell):
-    case = make_case([12] * 4, **options)
+    case = make_case([2, 8, 1, 3] if backend == "triton" else [12] * 4, **options)
     expected, tree = case.crf(backend).marginals, case.crf(backend).mode
     if case.mask is not None:
         case.mask[1][cell] = True

@@ -1,4 +1,4 @@
-"""Each query of `SpanCRF` against enumeration, on both back ends."""
+"""Each query of `SpanCRF` against enumeration, on every back end."""
 
 import math
 from dataclasses import replace
@@ -13,8 +13,9 @@ from torch.testing import assert_close
 from tensorvine import SpanCRF
 from tensorvine.charts.span import ops, recurrence, tensor
 from tests.span_enumeration import cases, contain, make_case, random_trees, some_spans
+from tests.triton_support import THINNED_TRITON
 
-backends = pytest.mark.parametrize("backend", ["tensor", "cpu"])
+backends = pytest.mark.parametrize("backend", ["tensor", "cpu", THINNED_TRITON])
 
 
 def sentences(case):
@@ -132,9 +133,10 @@ def test_samples_follow_the_distribution(backend, length, options):
 
 @backends
 def test_counts_are_catalan_numbers(backend):
-    lengths = list(range(1, 26))
+    size = 7 if backend == "triton" else 25
+    lengths = list(range(1, size + 1))
     catalan = [math.comb(2 * n - 2, n - 1) // n for n in lengths]
-    scores = torch.zeros(25, 25, 25, 3, dtype=torch.float64)
+    scores = torch.zeros(size, size, size, 3, dtype=torch.float64)
     assert SpanCRF(scores[..., 0], lengths, backend=backend).count.tolist() == catalan
     labelled = SpanCRF(scores, lengths, backend=backend)
     expected = [math.log(count * 3 ** (2 * n - 1)) for n, count in enumerate(catalan, start=1)]
@@ -192,7 +194,7 @@ def test_required_spans_that_cross_or_are_closed_leave_no_tree(backend):
     assert crf.log_partition.isneginf().tolist() == [True, True, False]
 
 
-@backends
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 def test_a_whole_tree_needs_no_second_chart(backend, monkeypatch):
     module, charts = ops.kernels() if backend == "cpu" else tensor, []
     original = module.log_partition

@@ -12,8 +12,9 @@ from torch.utils._pytree import tree_leaves
 
 import tensorvine as tv
 from tests.enumeration import make_case
+from tests.triton_support import THINNED_TRITON
 
-backends = pytest.mark.parametrize("backend", ["tensor", "cpu"])
+backends = pytest.mark.parametrize("backend", ["tensor", "cpu", THINNED_TRITON])
 RICH = {"labels": (2, 2), "valence": "first", "bigram": "shared"}
 
 
@@ -75,7 +76,8 @@ def test_inputs_are_never_changed(backend, options):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("options", [{}, RICH])
 def test_half_inputs_and_autocast_are_computed_in_float32(backend, dtype, options):
-    case = make_case([12, 7], 3, scale=5, **options).map(lambda tensor: tensor.to(dtype))
+    lengths = [5] if backend == "triton" else [12, 7]
+    case = make_case(lengths, 3, scale=5, **options).map(lambda tensor: tensor.to(dtype))
     expected = answers(case.map(torch.Tensor.float).vine(backend))
     case = case.differentiable()
     with torch.autocast("cpu", dtype=dtype):
@@ -87,9 +89,10 @@ def test_half_inputs_and_autocast_are_computed_in_float32(backend, dtype, option
 
 
 @backends
-@pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1, 1000), (1, -1000), (10, 0)])
+@pytest.mark.parametrize(("scale", "shift"), [(10, 0), (1, 1000), (1, -1000), (1000, 0)])
 def test_large_float32_scores(backend, scale, shift):
-    case = make_case([60, 33], 59, scale=scale).map(lambda tensor: (tensor + shift).float())
+    lengths = [14] if backend == "triton" else [60, 33]
+    case = make_case(lengths, 59, scale=scale).map(lambda tensor: (tensor + shift).float())
     vine, exact = case.vine(backend), case.map(torch.Tensor.double).vine("tensor")
     assert_close(vine.log_partition, exact.log_partition.float(), rtol=1e-6, atol=0)
     assert_close(vine.marginals.arcs, exact.marginals.arcs.float(), rtol=1e-4, atol=1e-6)
@@ -100,7 +103,7 @@ def test_large_float32_scores(backend, scale, shift):
 
 @backends
 def test_a_sentence_without_a_parse_leaves_its_batch_mates_alone(backend):
-    case = make_case([5, 5, 5, 4], 2, single_root=True)
+    case = make_case([3, 4, 1, 2] if backend == "triton" else [5, 5, 5, 4], 2, single_root=True)
     expected = answers(case.vine(backend))
     case.arcs[1, 2], case.root[1, 2] = -math.inf, -math.inf
     case = case.differentiable()
@@ -248,7 +251,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
-@backends
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 def test_a_narrow_band_makes_nothing_quadratic(backend):
     case = make_case([100], 2, valence="first").differentiable()
     with LargestTensor() as largest:
@@ -300,7 +303,7 @@ ARCS, ROOT = torch.zeros(2, 4, 3), torch.zeros(2, 4)
         ({"lengths": "long"}, "list of integers"),
         ({"single_root": None}, "True or False"),
         ({"backend": "gpu"}, "one of auto, tensor, cpu, triton"),
-        ({"backend": "triton"}, "no Triton kernels"),
+        ({"arcs": ARCS.to("meta"), "root": ROOT.to("meta"), "backend": "triton"}, "a CUDA device"),
         ({"arcs": ARCS.to("meta"), "root": ROOT.to("meta"), "backend": "cpu"}, "on the CPU"),
         ({"valence": tv.Valence(torch.zeros(2, 4, 2))}, r"stop of shape \[2, 4, 2, 2\]"),
         ({"valence": torch.zeros(2, 4, 2, 2)}, "to be a tensorvine.Valence"),

@@ -13,8 +13,9 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tests.enumeration import all_parses, cases, make_case
+from tests.triton_support import THINNED_TRITON
 
-pytestmark = pytest.mark.parametrize("backend", ["tensor", "cpu"])
+pytestmark = pytest.mark.parametrize("backend", ["tensor", "cpu", THINNED_TRITON])
 
 
 def sentences(case):
@@ -163,12 +164,13 @@ def test_log_prob_of_whole_and_partial_parses(backend, case, unknown, random):
 @pytest.mark.parametrize("single_root", [False, True])
 @pytest.mark.parametrize("k", [1, 2, 4])
 def test_log_prob_is_finite_for_exactly_the_parses(backend, single_root, k):
-    every = list(itertools.product(range(6), repeat=5))
-    vine = make_case([5], k, single_root=single_root).vine(backend)
-    found = vine.log_prob(torch.tensor(every).view(-1, 6, 1, 5))
-    assert found.shape == (6**4, 6, 1)
+    n = 3 if backend == "triton" else 5
+    every = list(itertools.product(range(n + 1), repeat=n))
+    vine = make_case([n], k, single_root=single_root).vine(backend)
+    found = vine.log_prob(torch.tensor(every).view(-1, n + 1, 1, n))
+    assert found.shape == ((n + 1) ** (n - 1), n + 1, 1)
     finite = itertools.compress(every, (found != -math.inf).flatten().tolist())
-    assert list(finite) == all_parses(5, k, single_root)
+    assert list(finite) == all_parses(n, k, single_root)
     close(found.exp().sum(), 1.0)
 
 
@@ -243,7 +245,7 @@ def test_known_counts(backend, k, single_root):
     ],
 )
 def test_gradcheck_and_gradgradcheck(backend, query, options):
-    case = make_case([4, 2], 2, **options).differentiable()
+    case = make_case([3] if backend == "triton" else [4, 2], 2, **options).differentiable()
     heads = case.vine(backend).mode
 
     def ask(*tensors):

@@ -21,6 +21,8 @@ from tensorvine.charts.vine.problem import Frame, Scores
 
 # A block is this many terms of each of this many cells, whatever the length of the sentence.
 TERMS, LANES = 16, 64
+# The outside pass follows more pointers, and with as many terms would run out of registers.
+OUTSIDE_TERMS = 8
 _WARPS = 8
 
 
@@ -45,7 +47,7 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
     out, grid = scores.map(lambda part: part.new_zeros(part.shape)), (len(totals),)
     launch(share_spine, grid, *chart, *spine, *roots, out.root, out.final, **_spine_block(scores))
     parts = out.arcs, out.first, out.childless
-    launch(share_chart, grid, *chart, *slots, *parts, TERMS, LANES, num_warps=_WARPS)
+    launch(share_chart, grid, *chart, *slots, *parts, OUTSIDE_TERMS, LANES, num_warps=_WARPS)
     return totals, out
 
 
@@ -61,7 +63,9 @@ def best(
 def _spine_block(scores: Scores) -> dict[str, int]:
     """A lane for each state. With few, one warp holds the block, and sums need no shared memory."""
     lanes = next_power_of_2(scores.root.shape[2])
-    return {"terms": TERMS, "lanes": lanes, "num_warps": min(max(lanes // 4, 1), _WARPS)}
+    warps = min(max(lanes // 4, 1), _WARPS)
+    # Left to choose, ptxas spills a few registers to fit more programs than a batch has.
+    return {"terms": TERMS, "lanes": lanes, "num_warps": warps, "maxnreg": 255}
 
 
 def _fill(scores: Scores, frame: Frame, *, best: bool) -> _Filled:

@@ -4,10 +4,11 @@ A sentence's chart has tables of [width, side, head], so that neighbouring lanes
 floats. Side 0 is left and side 1 is right. Filed by head, the sides mirror each other, and one rule
 serves both: with d = -1 or 1 for the side,
 
-    arc(w, h)  = score(h -> h + d w) * sum over t < w of half(t, h) * facing_half(w - 1 - t, h + d w)
+    arc(w, h)  = score(h -> h + d w) * sum over t < w of half(t, h) * facing(w - 1 - t, h + d w)
     half(w, h) = sum over t < w of arc(t + 1, h) * half(w - 1 - t, h + d (t + 1))
 
-Its spine has tables of [word, state] in float64, as those weights grow with the sentence.
+where `facing` is a half of the other side. Its spine has tables of [word, state] in float64,
+as those weights grow with the sentence.
 """
 
 import triton
@@ -31,7 +32,7 @@ NOTES, PLANTED, SPINE_TABLES = tl.constexpr(2), tl.constexpr(4), tl.constexpr(5)
 def open_chart(
     charts: tl.tensor, lengths: tl.tensor, words: tl.tensor, k: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    """This program's sentence, its length, its widest arc, its chart, and a row's and table's size."""
+    """This program's sentence, its length, widest arc and chart, and a row's and table's size."""
     sentence = tl.program_id(0).to(tl.int64)
     length = tl.load(lengths + sentence).to(tl.int64)
     row = words.to(tl.int64) * 2
