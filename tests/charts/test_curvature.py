@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tensorvine.charts.native import scratch
+from tensorvine.charts.native import compiling, scratch
 from tensorvine.charts.span import curvature as span_curvature
 from tensorvine.charts.span import tensor as span_tensor
 from tensorvine.charts.span.cpu import planning as span_planning
@@ -229,6 +230,25 @@ def test_scores_masked_with_a_large_negative_number(make, stand_in):
     assert_close(problem.slopes(upstream), expected)
 
 
+def test_a_word_masked_throughout_leaves_a_vine_exact():
+    problem = vine([13, 12, 9], 4, single_root=True)
+    upstream = problem.upstream()
+    for part in problem.parts:
+        part[:, 3] = 0
+    expected = problem.check(upstream)
+    for part in problem.parts:
+        part[:, 3] = -1e9
+    assert_close(problem.slopes(upstream), expected)
+
+
+def test_slopes_sum_to_zero_when_every_tree_has_a_vast_score():
+    problem = span([20, 19, 9])
+    problem.parts[0].diagonal(1, 1, 2).sub_(1e9)
+    (found,) = problem.slopes(problem.upstream())
+    assert found.abs().max() > 0.05
+    assert_close(found.sum((1, 2)), torch.zeros(3), rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["band", "matrix", "spans", "few spans"])
 def test_what_the_upstream_shares_costs_no_digits(kind):
     problem = KINDS[kind]([13, 12, 12, 9, 5])
@@ -335,3 +355,10 @@ def test_results_do_not_depend_on_the_threads(make, thread_count):
     expected = problem.slopes(upstream)
     thread_count(3)
     assert_close(problem.slopes(upstream), expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("chart", [vine_curvature, span_curvature])
+def test_an_edit_to_borrowed_code_outdates_the_compiled_kernel(chart):
+    own = Path(chart.__file__).parent
+    for folder in (own, own.parent / "cpu", own.parent.parent / "curvature"):
+        assert compiling._sources_digest(folder) in chart.find_slopes.py_func.__qualname__
