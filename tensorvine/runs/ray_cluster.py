@@ -1,8 +1,9 @@
 """Hands shards to a pool of Ray Data workers. Ray is started only when there is work for it."""
 
 import pickle
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -12,10 +13,8 @@ import torch
 from tensorvine.errors import UserError
 from tensorvine.runs import ray_sessions
 from tensorvine.runs.shard_folders import ShardFolder
-from tensorvine.runs.shard_workers import Job, Outcome, Worker
+from tensorvine.runs.shard_workers import MOST_TRIES, Job, Outcome, Worker
 
-# Ray's own default is to try for ever, even a shard that kills every worker that takes it.
-_RETRIES = 8
 # Ray's store holds the job, and else only a few bytes for each shard.
 _STORE_BYTES = 1 << 28
 
@@ -36,15 +35,18 @@ class Cluster(ExitStack):
         self._ray: Any = None
 
     def _connect(self, job_bytes: int = 0) -> Any:
-        if self._ray is None and self._address == ray_sessions.LOCAL:
+        if self._ray is not None:
+            return self._ray
+        self.enter_context(redirect_stdout(sys.stderr))  # Ray prints that a worker has died
+        if self._address == ray_sessions.LOCAL:
             gpus = 0 if self._device == "cpu" else torch.cuda.device_count()
             self._ray = self.enter_context(ray_sessions.started(gpus, _STORE_BYTES + 2 * job_bytes))
-        elif self._ray is None:
+        else:
             self._ray = self.enter_context(ray_sessions.joined(self._address))
         return self._ray
 
     def parse(self, job: Job, indices: list[int]) -> Iterator[tuple[int, Outcome]]:
-        """In the order in which they end. A shard whose worker dies goes to another."""
+        """In the order in which they end. Ray replaces a worker that dies, and it goes on."""
         ray = self._connect(sum(part.nbytes for part in job.state.weights.values()))
         device, workers = pool(ray.cluster_resources(), self._device, self._workers)
         data = import_module("ray.data")
@@ -53,14 +55,12 @@ class Cluster(ExitStack):
         context.execution_no_progress_timeout_s = -1  # a slow model may need hours for a shard
         outcomes = data.from_items(indices, override_num_blocks=len(indices)).map(
             _Actor,
-            fn_constructor_args=(ray.put(job), device),
+            fn_constructor_args=([ray.put(job)], device),
             compute=data.ActorPoolStrategy(
                 size=min(workers, len(indices)), max_tasks_in_flight_per_actor=2
             ),
             num_cpus=1,
             num_gpus=int(device == "cuda"),
-            max_restarts=-1,
-            max_task_retries=_RETRIES,
         )
         batches = iter(outcomes.iter_batches(batch_size=None, prefetch_batches=0))
         with self._failures_reported():
@@ -70,7 +70,7 @@ class Cluster(ExitStack):
     def settle(self, folder: ShardFolder, ids_before: Mapping[int, int]) -> None:
         """Plain tasks, which start sooner than Ray Data's, and import no torch."""
         ray = self._connect()
-        task = ray.remote(max_retries=_RETRIES)(ShardFolder.settle)
+        task = ray.remote(max_retries=MOST_TRIES)(ShardFolder.settle)
         with self._failures_reported():
             ray.get([task.remote(folder, index, ids) for index, ids in ids_before.items()])
 
@@ -103,8 +103,9 @@ def pool(resources: Mapping[str, float], device: str, workers: int | None) -> tu
 
 
 class _Actor:
-    def __init__(self, job: Any, device: str) -> None:
-        self._worker = Worker(import_module("ray").get(job), device)
+    def __init__(self, stored: list[Any], device: str) -> None:
+        (job,) = import_module("ray").get(stored)
+        self._worker = Worker(job, device)
 
     def __call__(self, row: Mapping[str, int]) -> dict[str, bytes]:
         torch.set_num_threads(1)  # here, as it holds for the thread that calls it

@@ -80,6 +80,7 @@ class ShardFolder:
                     problem = f"the shards here differ in their {name}; name a new or empty folder"
                     raise UserError(problem, self.path)
             self._job_file.parent.mkdir(parents=True, exist_ok=True)
+        self._remove("*.tries")
         if earlier != self._job:
             _write(self._job_file, self._job)
 
@@ -93,6 +94,15 @@ class ShardFolder:
         found = _read(self._receipt(index))
         written = self._draft(index).exists() or self.shard(index).exists()
         return Receipt(**found) if written and tuple(found) == Receipt._fields else None
+
+    def count_try(self, index: int) -> int:
+        """Gives how often this run has begun the shard."""
+        with (
+            reported(self.path, "write"),
+            (self.path / BOOKS / f"{index}.tries").open("ab") as file,
+        ):
+            file.write(b"|")
+            return file.tell()
 
     def write_draft(self, index: int, sentences: Iterable[str]) -> bool:
         """Gives whether it has ids to be settled."""
@@ -130,9 +140,13 @@ class ShardFolder:
         """Once every shard is there, removes what killed workers left."""
         remove_half_written(self.path)
         remove_half_written(self.path / BOOKS)
+        self._remove("*.draft")
+        self._remove("*.tries")
+
+    def _remove(self, pattern: str) -> None:
         with reported(self.path, "write"):
-            for draft in self.path.glob(f"{BOOKS}/*.draft"):
-                draft.unlink(missing_ok=True)
+            for path in (self.path / BOOKS).glob(pattern):
+                path.unlink(missing_ok=True)
 
 
 def _read(path: Path) -> dict[str, Any]:

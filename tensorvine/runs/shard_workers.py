@@ -15,6 +15,9 @@ from tensorvine.runs.shard_folders import DraftId, Receipt, ShardFolder
 from tensorvine.runs.shard_plans import Shard
 from tensorvine.treebank.formats import Format
 
+# Ray would try for ever, even a shard that kills every worker that takes it.
+MOST_TRIES = 8
+
 
 class Job(NamedTuple):
     """All that a worker is sent. It needs the input files and the folder, but not the model's."""
@@ -64,7 +67,14 @@ class Worker:
                 raise UserError(f"a worker has tensorvine {__version__}, and not {job.version}")
             job.folder.check_shared()
             # A worker may have died between its last write and its answer.
-            return job.folder.receipt(index) or self._parse(index)
+            if receipt := job.folder.receipt(index):
+                return receipt
+            if job.folder.count_try(index) > MOST_TRIES:
+                start = job.shards[index][0].start
+                problem = f"{MOST_TRIES} workers died on the shard that starts here"
+                advice = "if memory is short, go on with fewer --workers"
+                raise UserError(f"{problem}; {advice}", start.source, start.line)
+            return self._parse(index)
         except UserError as error:
             return Failure(str(error))
 
