@@ -6,7 +6,13 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from tensorvine.charts.tracing import batching, on_host, settled_when_traced, transforming
+from tensorvine.charts.tracing import (
+    batching,
+    never_read,
+    settled_when_traced,
+    symbolic,
+    transforming,
+)
 from tensorvine.charts.trials import kernels_work
 
 BACKENDS = ("auto", "tensor", "cpu", "triton")
@@ -46,4 +52,4 @@ def _triton_obstacle(device: torch.device) -> str | None:
 
 def readable(tensor: Tensor) -> bool:
     """Whether its values may decide the tensor path's shapes and branches."""
-    return on_host(tensor) and not batching()
+    return not (symbolic() or batching() or never_read(tensor))

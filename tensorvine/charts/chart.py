@@ -81,6 +81,9 @@ class Chart(ABC):
     def as_fields(self, frame: Any) -> Sequence[Any]:
         return frame
 
+    def as_structure(self, tensors: Sequence[Tensor]) -> Any:
+        return tensors[0]
+
     @abstractmethod
     def best_shapes(self, scores: Any, frame: Any) -> list[tuple[int, ...]]:
         """Of the integer tensors that describe the best structures."""
@@ -115,11 +118,12 @@ class Chart(ABC):
             return totals, self.as_scores(found)
         return self.module(backend).marginals(scores, frame)
 
-    def best(self, scores: Any, frame: Any, backend: str) -> Sequence[Tensor]:
-        """The best score, without a gradient, and then the tensors of its structure."""
+    def best(self, scores: Any, frame: Any, backend: str) -> tuple[Totals, Any]:
+        """The best score, without a gradient, and its structure."""
         if _as_ops():
-            return self._best_op(*self.as_parts(scores), *self.as_fields(frame), backend)
-        return _flat_best(*self.module(backend).best(scores, frame))
+            totals, *found = self._best_op(*self.as_parts(scores), *self.as_fields(frame), backend)
+            return totals, self.as_structure(found)
+        return self.module(backend).best(scores, frame)
 
     def through_marginals(self, parts: Parts, frame: Any, backend: str, upstream: Parts) -> Parts:
         """The gradient of the scores, given that of their marginals."""
@@ -160,7 +164,8 @@ class Chart(ABC):
         return [part.contiguous() for part in _present(found)]
 
     def _run_best(self, *given: Any) -> list[Tensor]:
-        found = _flat_best(*self.module(given[-1]).best(*self._problem(given)))
+        totals, structure = self.module(given[-1]).best(*self._problem(given))
+        found = (totals, structure) if isinstance(structure, Tensor) else (totals, *structure)
         # They may be slices of one buffer, and an op's results must not share memory.
         return [part.clone(memory_format=torch.contiguous_format) for part in found]
 
@@ -258,7 +263,9 @@ def _as_ops() -> bool:
 
 
 def _need_gradient(parts: Parts) -> bool:
-    return torch.is_grad_enabled() and any(part.requires_grad for part in _present(parts))
+    return torch.is_grad_enabled() and any(
+        part is not None and part.requires_grad for part in parts
+    )
 
 
 def _present(parts: Parts) -> list[Tensor]:
@@ -277,10 +284,6 @@ def _filled(upstream: Parts, parts: Parts) -> Parts:
         part.new_zeros(part.shape) if given is None and part is not None else given
         for given, part in zip(upstream, parts, strict=True)
     ]
-
-
-def _flat_best(totals: Totals, structure: Any) -> tuple[Tensor, ...]:
-    return (totals, structure) if isinstance(structure, Tensor) else (totals, *structure)
 
 
 def _empty_totals(first: Tensor) -> Totals:

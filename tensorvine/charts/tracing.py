@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active, _len_torch_dispatch_stack
+from torch.compiler import is_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,16 +16,16 @@ _MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PR
 
 def symbolic() -> bool:
     """Whether tensors stand for values to come, as in `torch.compile` and `torch.export`."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return True
-    return torch._C._len_torch_dispatch_stack() > 0 and any(
+    return _len_torch_dispatch_stack() > 0 and any(
         torch._C._get_dispatch_mode(mode) is not None for mode in _MODES
     )
 
 
 def batching() -> bool:
     """Whether a tensor may stand for many, as in `vmap`, so that its values decide nothing."""
-    return torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return _are_functorch_transforms_active() or torch.jit.is_tracing()
 
 
 def transforming() -> bool:
@@ -34,6 +36,11 @@ def transforming() -> bool:
 def on_host(tensor: Tensor) -> bool:
     """Whether it has values that Python can read without waiting for a device."""
     return not symbolic() and tensor.is_cpu
+
+
+def never_read(tensor: Tensor) -> bool:
+    """Whether its device must not be waited for. Others, such as MPS, may lack assertions."""
+    return tensor.is_cuda or tensor.is_meta
 
 
 def settled_when_traced(function: Function) -> Function:
@@ -47,7 +54,7 @@ def untraced(function: Function) -> Function:
 
     @wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
-        if torch.compiler.is_compiling():
+        if is_compiling():
             return torch.compiler.disable(function)(*arguments, **options)
         return function(*arguments, **options)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 from importlib import import_module
+from operator import index
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.distributions import kl_divergence
 
 from tensorvine.charts.grammar import derivations, tensor
+from tensorvine.charts.tracing import settled_when_traced
 from tensorvine.compat.base import StructLayer, marked_score, relative_to
 from tensorvine.distributions import Grammar, GrammarCRF
 from tensorvine.distributions.arguments import Lengths, check_scores, check_shape
@@ -25,6 +27,12 @@ class RuleParts(NamedTuple):
     roots: Float[Tensor, "*draws batch nonterminals"]
     # [b, w, i] is the span of w + 2 words from word i.
     spans: Float[Tensor, "*draws batch widths words nonterminals"]
+
+
+@settled_when_traced
+def _grammar(nonterminals: int, terminals: int) -> Grammar:
+    """A wrapper, as torch.compile looks past a cache and any mark on it."""
+    return _dense_grammar(nonterminals, terminals)
 
 
 @lru_cache(maxsize=8)
@@ -59,7 +67,8 @@ class SentCFG(StructLayer):
     def _own(self) -> GrammarCRF:
         terms, rules, roots = self.log_potentials
         root = torch.nn.functional.pad(roots, (self._terminals, 0), value=-math.inf)
-        grammar = _dense_grammar(self._nonterminals, self._terminals)
+        # `index` makes torch.compile fix these sizes.
+        grammar = _grammar(index(self._nonterminals), index(self._terminals))
         return GrammarCRF(grammar, terms, self.lengths, binary=rules.flatten(1), root=root)
 
     @property

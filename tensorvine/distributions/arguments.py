@@ -38,7 +38,7 @@ def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
     """On the device. A plain copy from the host would wait for all the work queued there."""
-    if tensor.device.type == "cpu" and device.type not in ("cpu", "mps"):
+    if tensor.device.type == "cpu" and device.type in ("cuda", "meta"):
         # The clone is not pinned, so it has been read by the time the call returns.
         return tensor.clone().to(device, non_blocking=True)
     return tensor.to(device)
@@ -69,7 +69,8 @@ def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.devi
         # The kernels trust these, so the caller must not be able to change them.
         return lengths.clone() if device == _HOST else moved(lengths, device)
     wrong = (lengths < 1) | (lengths > words)
-    return moved(checked_range("lengths", lengths, wrong, "from 1 to {}", words, instead=1), device)
+    lengths = checked_range("lengths", lengths, wrong, "from 1 to {}", words, instead=1)
+    return moved(lengths, device).clone()
 
 
 def checked_draws(sample_shape: Any) -> int:

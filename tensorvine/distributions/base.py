@@ -37,7 +37,7 @@ def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
 
     @wraps(method)
     def remembered(self: Layer) -> Any:
-        answer = method(self) if symbolic() else recalled(self)
+        answer: Any = method(self) if symbolic() else recalled(self)
         if isinstance(answer, Tensor):
             return answer.clone()
         return type(answer)(*(part.clone() for part in answer))

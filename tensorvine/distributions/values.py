@@ -1,11 +1,11 @@
-"""Checks of what tensors hold. The host reads only its own; a device asserts, and nobody waits."""
+"""Checks of what tensors hold. On CUDA they are assertions, so that the host never waits."""
 
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
 from tensorvine.charts.operators import define
-from tensorvine.charts.tracing import on_host, symbolic
+from tensorvine.charts.tracing import never_read, symbolic
 
 Values = Int[Tensor, "*shape"]
 
@@ -28,17 +28,13 @@ def checked_range(
 
 
 def _check(values: Values, wrong: Tensor, message: str, limit: int, instead: int) -> Values:
-    if not _raises_at_once(values):
+    if never_read(values):
         torch._assert_async(~wrong.any(), message.format(limit))
         return values.masked_fill(wrong, instead)
     if wrong.any():
         place = wrong.nonzero()[0].tolist()
         raise ValueError(f"{message.format(limit)}, got {values[tuple(place)].item()} at {place}")
     return values
-
-
-def _raises_at_once(values: Tensor) -> bool:
-    return values.is_cpu
 
 
 # As an op, the check gives the same error in compiled code, and runs before its result is used.
@@ -54,7 +50,7 @@ def check_same(left: Tensor, right: Tensor, what: str) -> None:
     if left is right:
         return
     message = f"expected {what}"
-    if left.shape != right.shape or (on_host(left) and not torch.equal(left, right)):
-        raise ValueError(message)
-    if not on_host(left):
+    if left.shape == right.shape and (symbolic() or never_read(left)):
         torch._assert_async((left == right).all(), message)
+    elif left.shape != right.shape or not torch.equal(left, right):
+        raise ValueError(message)

@@ -134,7 +134,7 @@ def test_a_wrong_value_is_asserted_and_replaced(ask, name, backend, monkeypatch)
     def assert_later(holds, message):
         failed.extend([] if holds else [message])
 
-    monkeypatch.setattr(values, "_raises_at_once", lambda tensor: False)
+    monkeypatch.setattr(values, "never_read", lambda tensor: True)
     monkeypatch.setattr(torch, "_assert_async", assert_later)
     # The tensor path raises on an index out of bounds, and the interpreter is watched.
     for wrong in (10**6, -(10**6)) if backend == "tensor" else (10**6,):

@@ -12,7 +12,17 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.grammar.rules import find_grammar
-from tests.layer_kinds import RULES, RichVine, Rules, Span, Vine, assert_same, example, scores
+from tests.layer_kinds import (
+    GRAMMAR,
+    RULES,
+    RichVine,
+    Rules,
+    Span,
+    Vine,
+    assert_same,
+    example,
+    scores,
+)
 from tests.triton_support import TRITON
 
 
@@ -121,6 +131,36 @@ def test_compiled_code_follows_the_grammar_that_it_is_given():
     compiled, inputs = whole(total, "eager"), Rules.inputs(2, 4)
     for rules in (RULES[0], RULES[0][::-1]):
         assert_same(compiled, total, inputs, tv.Grammar(4, rules, RULES[1], incomplete=1))
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.int64])
+def test_a_grammar_with_a_mask_of_cells(dtype):
+    def total(inputs, mask):
+        words, binary, unary, root = inputs
+        rules = {"binary": binary, "unary": unary, "root": root}
+        return tv.GrammarCRF(GRAMMAR, words, mask=mask, max_width=2, **rules).log_partition
+
+    mask = torch.full((2, 4, 4), 2).to(dtype)
+    mask[:, 1, 2] = 0
+    assert_same(whole(total, "eager"), total, Rules.inputs(2, 4)[:4], mask)
+
+
+def test_torch_structs_classes():
+    def totals(inputs):
+        spans, terms, *rules = inputs
+        grammars = (tv.compat.SentCFG((terms, *rules[at : at + 2])) for at in (0, 2))
+        layers = tv.compat.DependencyCRF(spans), tv.compat.TreeCRF(spans), *grammars
+        return [layer.partition for layer in layers]
+
+    rules = scores(6, 2, 4, 4), scores(6, 2), scores(6, 3, 5, 5), scores(6, 3)
+    inputs = scores(6, 7, 7), scores(6, 7, 2), *rules
+    assert_same(whole(totals, "eager", dynamic=True), totals, inputs)
+
+
+def test_a_function_transform_inside_takes_the_tensor_path():
+    slope = torch.func.grad(lambda given: tv.SpanCRF(given, [3, 2]).log_partition.sum())
+    given = torch.randn(2, 3, 3)
+    assert_close(whole(slope, "eager")(given), tv.SpanCRF(given, [3, 2]).marginals)
 
 
 def test_a_grammar_is_found_by_its_rules():

@@ -51,8 +51,7 @@ def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor,
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Nodes]:
     """The best score, without a gradient, and its derivation."""
-    totals, nodes = CHART.best(scores, frame, backend)
-    return totals, nodes
+    return CHART.best(scores, frame, backend)
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Nodes:

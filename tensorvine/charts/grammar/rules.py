@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tensorvine.charts.sizes import checked_size
+from tensorvine.charts.tracing import untraced
 
 Index = TypeVar("Index")
 BINARISATIONS = ("left", "right")
@@ -31,6 +32,7 @@ class Grammar:
     be, and then the unary rules must have no cycle.
     """
 
+    @untraced
     def __init__(
         self,
         symbols: int,

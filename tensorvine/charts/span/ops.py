@@ -30,6 +30,9 @@ class _Span(Chart):
     def as_frame(self, fields: Sequence[Any]) -> Frame:
         return Frame(*fields)
 
+    def as_structure(self, tensors: Sequence[Tensor]) -> Spans:
+        return Spans(*tensors)
+
     def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
         return [(scores.shape[0], 2 * frame.words - 1)] * 2
 
@@ -70,8 +73,7 @@ def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor,
 
 def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Spans]:
     """The best score, without a gradient, and its tree."""
-    totals, cells, labels = CHART.best(scores, frame, backend)
-    return totals, Spans(cells, labels)
+    return CHART.best(scores, frame, backend)
 
 
 def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Spans:

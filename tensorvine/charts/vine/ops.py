@@ -52,8 +52,7 @@ def best(
     scores: Scores, frame: Frame, backend: str
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     """The best score, without a gradient, and its heads."""
-    totals, heads = CHART.best(scores, frame, backend)
-    return totals, heads
+    return CHART.best(scores, frame, backend)
 
 
 def k_best(

@@ -107,6 +107,6 @@ def _cells(mask: Any, words: Tensor) -> Tensor:
     _check_mask("mask", mask, (batch, size, size), words, "bool or of Cell values")
     if mask.dtype == torch.bool:
         return mask.to(torch.int8) * Cell.OPEN
-    wrong = ((mask < Cell.CLOSED) | (mask > Cell.OPEN)).triu()
+    wrong = ((mask < Cell.CLOSED.value) | (mask > Cell.OPEN.value)).triu()
     expected = "to hold 0 (closed), 1 (partial) or 2 (open)"
     return checked_range("mask", mask, wrong, expected, instead=0).to(torch.int8, copy=True)

@@ -1,4 +1,4 @@
-"""Entropy and KL divergence, from the marginals of the open cells.
+"""Entropy and KL divergence, from marginals.
 
 Each is a small difference of large sums, so both are computed in the widest float.
 """
@@ -9,6 +9,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from tensorvine.charts.backends import readable
+from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.span import ops
 from tensorvine.charts.span.listing import (
     Listing,
@@ -27,10 +29,16 @@ Rows = Float[Tensor, "cells labels"]
 
 
 def entropy(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, " batch"]:
-    listing = _listing(frame)
-    rows = listed_scores(scores, frame, listing)
-    totals, found = _marginals(rows, frame, listing, backend)
-    expected = sentence_sums((found * _finite(rows)).sum(-1), frame, listing)
+    # Listing the open cells pays only if it leaves out the labels of closed ones.
+    if frame.mask is not None and frame.labels > 1 and readable(frame.mask):
+        listing = list_cells(frame)
+        rows = listed_scores(scores, frame, listing)
+        totals, found = _marginals(rows, frame, listing, backend)
+        expected = sentence_sums((found * _finite(rows)).sum(-1), frame, listing)
+    else:
+        scores = scores.to(widest_float(scores.device))
+        totals, found = ops.marginals(scores, frame, backend)
+        expected = (found * scores.where(found != 0, 0)).flatten(1).sum(1)
     return (totals - expected).masked_fill(totals == -math.inf, 0)
 
 

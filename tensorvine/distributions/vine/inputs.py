@@ -66,9 +66,9 @@ class Inputs:
         self.arcs, self.root, self.given_dense = arcs, root, dense
         lengths = checked_lengths(lengths, batch, self.words, arcs.device)
         # A narrow band is cut out first, so that nothing else is as large as the matrix.
-        self.frame = Frame(lengths, k, bool(single_root))
-        if dense and 8 * k > self.words:
-            self.frame = Frame(lengths, k, bool(single_root), dense=True)
+        # The branch turns a symbolic comparison into a plain bool.
+        as_matrix = True if dense and 8 * k > self.words else False  # noqa: SIM210
+        self.frame = Frame(lengths, k, bool(single_root), as_matrix)
         self.valence = None if valence is None else self._checked_valence(valence)
         self.transitions: Tensor | None = None
         if root_bigram is not None:
