@@ -110,9 +110,9 @@ def test_a_fault_in_any_part_spoils_its_sentence_alone(name):
     assert heads.tolist() == [[0, -1], [-1, -1]]
 
 
-def launches_for(words, k, *, states=None, dtype=torch.float32):
+def launches_for(words, k, *, states=None):
     """Those of a sum and a search. With states, every optional part is there."""
-    arcs, lengths = torch.zeros(1, words, 2 * k + 1, dtype=dtype), torch.tensor([words])
+    arcs, lengths = torch.zeros(1, words, 2 * k + 1), torch.tensor([words])
     scores, frame = Scores(arcs, arcs.new_zeros(1, words, states or 1)), Frame(lengths, k, True)
     if states:
         scores = Scores(*scores[:2], arcs, arcs.new_zeros(1, words, 2), arcs.new_zeros(1, states))
@@ -128,6 +128,12 @@ def test_a_long_sentence_takes_no_more_launches_and_linear_memory():
     with LargestTensor() as largest:
         assert len(launches_for(5000, 2)) == len(launches_for(3, 2)) == 7
     assert largest.size <= 5000 * 60
+
+
+@pytest.mark.interpreted
+def test_the_host_reads_no_values(monkeypatch):
+    monkeypatch.setitem(globals(), "DEVICE", "meta")
+    assert len(launches_for(9, 3, states=4)) == 7
 
 
 def test_kernels_compile_once_for_all_sizes_and_spill_nothing(request):
