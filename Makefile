@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cpu
 BIN := .venv/bin
 READY := .venv/.ready
 # Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, zh_gsd and craft.
@@ -33,9 +34,12 @@ format: $(READY)
 	$(BIN)/ruff format .
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.vine_layer
-	$(BIN)/python -m benchmarks.span_layer
-	$(BIN)/python -m benchmarks.grammar_layer
+	$(BIN)/python -m benchmarks.vine_layer --device $(DEVICE)
+	$(BIN)/python -m benchmarks.span_layer --device $(DEVICE)
+	$(BIN)/python -m benchmarks.grammar_layer --device $(DEVICE)
+ifeq ($(DEVICE),cpu)
+	$(BIN)/python -m benchmarks.through_marginals
+endif
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.eisner_smith $(TREEBANKS)
@@ -46,6 +50,7 @@ figures: $(READY)
 	$(BIN)/python -m benchmarks.neural_speed $(TREEBANKS)
 
 model: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/tensorvine train neural --set storage=int8 --overwrite \
+	OMP_NUM_THREADS=1 $(BIN)/tensorvine train neural --overwrite \
+		--set storage=int8 --set dropout=0.35 --set epochs=60 \
 		--train $(TREEBANKS)/en_ewt/train.conllu --dev $(TREEBANKS)/en_ewt/dev.conllu \
 		--out tensorvine/models/en_ewt

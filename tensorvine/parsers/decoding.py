@@ -71,7 +71,7 @@ def answer(
     complete: Callable[[Heads], list[Sentence]],
 ) -> list[list[Sentence]]:
     """Each sentence's parses. `complete` gives copies with these heads, and their relations."""
-    # The CPU has the kernels, and copying the band costs less than a search without them.
+    # Only the CPU has a kernel for the k best, and is quick on a batch of one long sentence.
     device, chart = chart.arcs.device, chart.on_cpu()
     vine = (_given(chart, sentences) if request.keep_heads else chart).distribution()
     if request.k_best is None:

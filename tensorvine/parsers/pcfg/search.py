@@ -24,7 +24,7 @@ _make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructo
 
 
 class Search:
-    """It runs on the CPU whatever the tagger's device, as only there are there kernels for it."""
+    """It runs on the CPU whatever the tagger's device, as only there do masks save memory."""
 
     def __init__(self, config: PcfgConfig, state: State) -> None:
         self.config, self.pcfg, self.lexicon = config, estimate(config, state), Lexicon(state)
