@@ -13,7 +13,7 @@ from tensorvine.parsers.neural.network import Network
 from tensorvine.tokenizer import Run
 
 # What the vine's vote adds to the tagger's log odds, or takes from them.
-VOTES = {"tagger": 0.0, "both": 2.0, "vine": 1e9}
+VOTES = {"tagger": 0.0, "both": 1.0, "vine": 1e9}
 # A run may have thousands of words, which no bound at all would make slow.
 _WIDEST_ARC = 256
 

@@ -1,0 +1,36 @@
+"""What earlier releases saved. The fixtures are never made anew."""
+
+import shutil
+
+import pytest
+
+import tensorvine as tv
+from tensorvine.treebank.text import raw_text
+from tests.conftest import ROOT, SAMPLE, training_log
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
+
+
+def test_a_neural_model_gives_the_same_output():
+    expected = list(tv.read_conllu(FORMAT_1 / "neural.conllu"))
+    text = raw_text(expected)
+    assert list(tv.load(FORMAT_1 / "neural").parse(text)) == expected
+
+
+def test_a_spans_model_gives_the_same_output():
+    expected = FORMAT_1 / "spans.ptb"
+    parsed = tv.load(FORMAT_1 / "spans").parse([s.forms for s in tv.read_brackets(expected)])
+    assert [sentence.to_brackets() for sentence in parsed] == expected.read_text().splitlines()
+
+
+def test_a_checkpoint_resumes(run, tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "run")
+    before = training_log(folder)
+    sizes = "embedding=16 hidden=16 layers=2 dropout=0.1 features=600 precision=float32 epochs=3"
+    files = ["--train", SAMPLE / "train.ptb", "--dev", SAMPLE / "dev.ptb", "--out", folder]
+    settings = [f"--set={key}" for key in sizes.split()]
+    assert run("train", "spans", *files, *settings, "--resume").status == 0
+    log = training_log(folder)
+    assert log[: len(before)] == before
+    assert log[len(before)]["loss"] == pytest.approx(5.2507, rel=0.01)
+    assert next(tv.load(folder).parse(["Grapes", "ripen"])).phrases
