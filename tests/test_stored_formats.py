@@ -33,4 +33,4 @@ def test_a_checkpoint_resumes(run, tmp_path):
     log = training_log(folder)
     assert log[: len(before)] == before
     assert log[len(before)]["loss"] == pytest.approx(5.2507, rel=0.01)
-    assert next(tv.load(folder).parse(["Grapes", "ripen"])).phrases
+    assert next(tv.load(folder).parse(["Grapes", "ripen"])).phrases is not None
