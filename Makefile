@@ -51,6 +51,6 @@ figures: $(READY)
 
 model: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/tensorvine train neural --overwrite \
-		--set storage=int8 --set dropout=0.35 --set epochs=60 \
+		--set storage=int8 --set epochs=36 \
 		--train $(TREEBANKS)/en_ewt/train.conllu --dev $(TREEBANKS)/en_ewt/dev.conllu \
 		--out tensorvine/models/en_ewt

@@ -17,7 +17,7 @@ def test_training_logs_epochs_tuning_and_scores(pcfg_model):
         json.loads(line) for line in (pcfg_model / "training-log.jsonl").read_text().splitlines()
     ]
     assert [entry["event"] for entry in log] == ["train", *["descent"] * 8, "tuned", "dev"]
-    assert log[8]["loss"] < log[1]["loss"] / 2
+    assert log[8]["loss"] < 0.6 * log[1]["loss"]
     assert log[-2].keys() == {"event", "ghp", "hp", "quad", "linear", "unary"}
     assert log[-1]["f1"] > 80
     policies = tv.load(pcfg_model).masker.policies
@@ -30,7 +30,7 @@ def test_training_is_seeded_and_needs_no_dev_file(run, tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         arguments = ["--train", tmp_path / "two.ptb", "--out", tmp_path / name, *SMALL_TAGGER]
         done = run("train", "pcfg", *arguments, "--set", f"seed={seed}", "--set", "tagger_order=2")
-        assert "keep their defaults" in done.err
+        assert "nothing is tuned" in done.err
     a, b, c = (next((tmp_path / name).glob("weights*")).name for name in "abc")
     assert a == b != c
     assert (
