@@ -52,7 +52,7 @@ class TokenizerExamples:
     def flags(self) -> tuple[list[bool], list[bool]]:
         """Whether a space follows each token, and whether it is a multiword token.
 
-        A typo that is more often a word in its own right, as "its" or "setup", teaches no split.
+        A typo that is more often a word in its own right, as "its" is, teaches no split.
         """
         spaces, multiword = self._space_after.copy(), self._multiword.copy()
         typos = {
