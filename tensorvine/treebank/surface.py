@@ -37,7 +37,7 @@ def written_tokens(sentence: Sentence) -> list[Token]:
 
 
 def _space_after(misc: str) -> bool:
-    return "SpaceAfter=No" not in misc.split("|")
+    return misc == "_" or "SpaceAfter=No" not in misc.split("|")
 
 
 def spelled(tokens: Iterable[Token]) -> str:
@@ -59,13 +59,20 @@ def raw_text(sentences: Iterable[Sentence]) -> str:
     return "\n".join("".join(paragraph).rstrip() + "\n" for paragraph in paragraphs)
 
 
+def _text(sentence: Sentence) -> str:
+    """Most sentences have no multiword token, and need no `Token` made for each word."""
+    if any(_MULTIWORD.match(line) for _, line in sentence.other_lines):
+        return spelled(written_tokens(sentence))
+    return "".join([word.form + " " * _space_after(word.misc) for word in sentence.words])
+
+
 def described(sentence: Sentence, number: int) -> Sentence:
     """The sentence with `# sent_id` and `# text`. Where it has its own, they stay."""
     lines = sentence.other_lines
     known = {found[1] for _, line in lines if (found := _DESCRIPTION.match(line))}
     if len(known) == 2:
         return sentence
-    values = {"sent_id": number, "text": spelled(written_tokens(sentence)).strip()}
+    values = {"sent_id": number, "text": _text(sentence).strip()}
     added = [(0, f"# {key} = {value}") for key, value in values.items() if key not in known]
     comments = sum(before == 0 and line.startswith("#") for before, line in lines)
     return replace(sentence, other_lines=[*lines[:comments], *added, *lines[comments:]])

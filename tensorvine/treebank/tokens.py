@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from tensorvine.errors import UserError
+from tensorvine.process import collector_paused
 from tensorvine.treebank.files import Block
 from tensorvine.treebank.sentences import Sentence, Word
 
@@ -20,6 +21,7 @@ def parse_block(block: Block) -> Sentence:
     return Sentence(list(map(Word, _TOKEN.findall(block.lines[0]))), [], block.source, block.line)
 
 
+@collector_paused()
 def from_words(words: Sequence[object]) -> Sentence:
     """A word with a space in it is refused, as it is most likely a whole sentence."""
     for word in words:

@@ -60,7 +60,7 @@ class Network(nn.Module):
     def forward(self, sentences: Sequence[Sequence[str]]) -> Encoded:
         with fastest(self.device, allowed=self._config.fast):
             vectors = self.encoder(sentences)
-            roles = leaky_relu(self.roles(vectors), 0.1)
+            roles = leaky_relu(self.roles(vectors), 0.1, inplace=True)
         roles = self.dropout(roles.float().mT).mT
         return Encoded(vectors, *roles.split([_ARC, _ARC, _RELATION, _RELATION], 2))
 
@@ -78,7 +78,8 @@ class Network(nn.Module):
         wanted, by_offset, roots = self.wanted(encoded.arc_dependents).split([_ARC, _OFFSETS, 2], 2)
         classes = _offset_classes(torch.arange(-k, k + 1, device=self.device))
         spread = nn.functional.one_hot(classes, _OFFSETS).T.to(by_offset.dtype)
-        arcs = band_products(wanted, encoded.arc_heads, k).float() + by_offset @ spread
+        arcs = (by_offset @ spread).float()
+        arcs += band_products(wanted, encoded.arc_heads, k)
         return arcs, roots.float()
 
     def relation_scores(
@@ -114,7 +115,6 @@ def band_products(
         spare = -words % _BLOCK
         blocks = pad(dependents, (0, 0, 0, spare)).unflatten(1, (-1, _BLOCK))
         products = blocks @ pad(heads, (0, 0, k, k + spare)).unfold(1, _BLOCK + 2 * k, _BLOCK)
-    # Read with rows one longer, each row starts one head later.
-    block, width = products.shape[2:]
-    shifted = pad(products.flatten(2), (0, block)).unflatten(2, (block, width + 1))
-    return shifted[..., : 2 * k + 1].flatten(1, 2)[:, :words]
+    # In steps one longer than a row, each row starts one head later.
+    band = products.flatten(2).unfold(2, 2 * k + 1, products.shape[3] + 1)
+    return band.flatten(1, 2)[:, :words]
