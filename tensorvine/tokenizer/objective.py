@@ -47,7 +47,7 @@ class TokenizerObjective(nn.Module):
         fast = tokenizer.encoder.fast
         self.schedule = Schedule(epochs, 0.006, batch_size=1500, warmup=0.02, fast=fast)
         self._space_after, self._multiword = map(np.array, examples.flags())
-        self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=self._space_after.all())
+        self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=all(self._space_after))
         self._features = self._answers = torch.empty(0)
         self._windows: list[Window] = []
 

@@ -50,7 +50,8 @@ def multiply_tile(
             index = builder.add(builder.mul(major, _INT64(step)), minor)
             return builder.load(builder.gep(base, [index]), align=4)
 
-        left, right = pointer(rows, *args[:2], _INT32), pointer(weights, *args[2:4], _SUMS)
+        left = pointer(rows, args[0], args[1], _INT32)
+        right = pointer(weights, args[2], args[3], _SUMS)
         signature = ir.FunctionType(_SUMS, [_SUMS] * 3)
         dot = cgutils.get_or_insert_function(
             builder.module, signature, "llvm.x86.avx512.vpdpbusd.512"
