@@ -17,7 +17,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from tensorvine.charts.gradients import recording, variable, widest_float
+from tensorvine.charts.gradients import need_gradient, recording, variable, widest_float
 from tensorvine.charts.native import import_kernels
 from tensorvine.charts.operators import define
 from tensorvine.charts.tracing import symbolic, transforming
@@ -97,7 +97,7 @@ class Chart(ABC):
 
     def log_partition(self, scores: Any, frame: Any, backend: str, dtype: torch.dtype) -> Totals:
         parts = self.as_parts(scores)
-        if _need_gradient(parts):
+        if need_gradient(parts):
             backend = self._with_marginals(backend)
             if _as_ops():
                 return self.marginals(scores, frame, backend)[0].to(dtype)
@@ -113,7 +113,7 @@ class Chart(ABC):
         if _as_ops():
             totals, *found = self._marginals_op(*parts, *self.as_fields(frame), backend)
             return totals, self.as_scores(_placed(found, parts))
-        if backend != "tensor" and _need_gradient(parts):
+        if backend != "tensor" and need_gradient(parts):
             totals, *found = _InsideOutside.apply(self, frame, backend, torch.float64, *parts)
             return totals, self.as_scores(found)
         return self.module(backend).marginals(scores, frame)
@@ -260,12 +260,6 @@ def _gradients(
 
 def _as_ops() -> bool:
     return symbolic() and not transforming()
-
-
-def _need_gradient(parts: Parts) -> bool:
-    return torch.is_grad_enabled() and any(
-        part is not None and part.requires_grad for part in parts
-    )
 
 
 def _present(parts: Parts) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Autograd as the outside pass of a tensor path, whatever grad mode the caller is in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -12,6 +12,12 @@ def recording() -> Iterator[None]:
     """Record a graph, also under `no_grad` and `inference_mode`."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+def need_gradient(parts: Iterable[Tensor | None]) -> bool:
+    return torch.is_grad_enabled() and any(
+        part is not None and part.requires_grad for part in parts
+    )
 
 
 def recordable(tensor: Tensor) -> Tensor:

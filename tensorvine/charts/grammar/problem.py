@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorvine.charts.gradients import need_gradient
 from tensorvine.charts.grammar.masks import Cell, WordMask
 from tensorvine.charts.grammar.rules import Grammar, find_grammar
 
@@ -38,7 +39,7 @@ class Scores(NamedTuple):
         return Scores(*map(function, self.present()))
 
     def need_gradient(self) -> bool:
-        return torch.is_grad_enabled() and any(part.requires_grad for part in self.present())
+        return need_gradient(self)
 
 
 class Frame(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorvine.charts.chart import Chart, Parts
-from tensorvine.charts.gradients import widest_float
+from tensorvine.charts.gradients import need_gradient, widest_float
 from tensorvine.charts.span import tensor
 from tensorvine.charts.span.problem import Frame, Scores, Spans
 from tensorvine.charts.tracing import on_host
@@ -45,7 +45,7 @@ def kernels() -> ModuleType:
 
 
 def _can_share_out(scores: Scores, backend: str) -> bool:
-    return backend == "cpu" and scores.requires_grad and torch.is_grad_enabled() and on_host(scores)
+    return backend == "cpu" and need_gradient([scores]) and on_host(scores)
 
 
 def log_partition(

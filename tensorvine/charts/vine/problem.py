@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+
+from tensorvine.charts.gradients import need_gradient
 
 
 class Scores(NamedTuple):
@@ -32,7 +33,7 @@ class Scores(NamedTuple):
         return [part for part in self if part is not None]
 
     def need_gradient(self) -> bool:
-        return torch.is_grad_enabled() and any(part.requires_grad for part in self.present())
+        return need_gradient(self)
 
     def refill(self, parts: Iterable[Tensor]) -> "Scores":
         """The inverse of `present`."""
