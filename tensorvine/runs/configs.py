@@ -60,6 +60,9 @@ def make_config(values: Mapping[str, Any], source: object) -> Config:
     try:
         return config_class.model_validate(values)
     except ValidationError as error:
-        key = str(error.errors()[0]["loc"][0])
+        first = error.errors()[0]
+        if not first["loc"]:  # a check on several keys words its own message
+            raise UserError(str(first["ctx"]["error"]), source) from None
+        key = str(first["loc"][0])
         problem = f"expected {key} to be {fields[key].description}, found {values[key]!r}"
         raise UserError(problem, source) from None

@@ -10,6 +10,7 @@ from tensorvine.parsers.neural.boundaries import uncovered_gaps
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.examples import Examples
 from tensorvine.parsers.neural.network import band_products
+from tensorvine.parsers.neural.objective import head_choice_loss
 from tensorvine.treebank import lift
 from tests.conftest import SAMPLE, SMALL_ENCODER, assert_valid, sample_training, training_log
 
@@ -71,6 +72,27 @@ def test_trees_that_the_chart_cannot_hold_train_and_are_counted(run, tmp_path):
     kinds = "lifted_arcs", "long_arcs", "other_summed_heads", "unknown_heads"
     assert [counts[kind] for kind in kinds] == [1, 1, 2, 5]
     assert 0 < epochs[-1]["loss"] < epochs[0]["loss"]
+
+
+def test_with_crossing_only_the_arcs_past_the_bound_are_left_out():
+    examples = Examples(NeuralConfig(model="neural", k=2, crossing=True))
+    counts = examples.add(tree([3, 4, 0, 3, 1]))
+    assert +counts == {"long_arcs": 1}
+    _, answers = examples.batch([range(1)], torch.device("cpu"))
+    assert answers.fitted_heads.tolist() == [[3, 4, 0, 3, -1]]
+
+
+def test_each_word_chooses_among_the_heads_in_its_reach():
+    arcs, root = torch.randn(2, 4, 5, requires_grad=True), torch.randn(2, 4)
+    heads, lengths = torch.tensor([[3, 4, 0, -1], [0, 1, -1, -1]]), [4, 2]
+    expected = 0
+    for row, word in (heads >= 0).nonzero().tolist():
+        reach = [head for head in range(lengths[row]) if 0 < abs(head - word) <= 2]
+        scores = {0: root[row, word]} | {h + 1: arcs[row, word, 2 + h - word] for h in reach}
+        expected += torch.stack([*scores.values()]).logsumexp(0) - scores[int(heads[row, word])]
+    found = head_choice_loss(arcs, root, lengths, heads)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(loss, arcs) for loss in (found, expected)))
 
 
 def test_joined_sentences_keep_their_heads():

@@ -4,19 +4,21 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tensorvine.parsers.contracting import DecoderKeys
 from tensorvine.parsers.decoding import WIDEST_ARC, check_size
 from tensorvine.parsers.networks import NetworkConfig
 from tensorvine.parsers.protocol import OrNone
 from tensorvine.treebank import Sentence
 
 
-class NeuralConfig(NetworkConfig):
-    fixed_by_training = (*NetworkConfig.fixed_by_training, "joined", "tokenizer_epochs")
+class NeuralConfig(DecoderKeys, NetworkConfig):
+    fixed_by_training = (*NetworkConfig.fixed_by_training, "crossing", "joined", "tokenizer_epochs")
 
     k: Annotated[Annotated[int, Field(ge=1, le=WIDEST_ARC)] | None, OrNone] = Field(
         64, description=f"a whole number from 1 to {WIDEST_ARC}, or none"
     )
     single_root: bool = Field(True, description="true or false")
+    crossing: bool = Field(False, description="true or false")
 
     boundaries: Literal["tagger", "vine", "both"] = Field(
         "both", description="tagger, vine or both"

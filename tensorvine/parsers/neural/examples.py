@@ -52,10 +52,14 @@ class Examples:
         """Crossing arcs are lifted, and heads that the chart cannot hold are summed over.
 
         Gives the count of each. Lifting needs the whole tree, so with gaps, all are summed over.
+        With the key `crossing`, every arc inside the bound stays.
         """
         config, given = self._config, sentence.heads
-        lifted = given if None in given else lift(sentence.known_heads())
-        kept = fitted(lifted, config.k, single_root=config.single_root)
+        lifted = given if None in given or config.crossing else lift(sentence.known_heads())
+        if config.crossing:
+            kept = _inside(given, config.bound(len(given)))
+        else:
+            kept = fitted(lifted, config.k, single_root=config.single_root)
         self._add(sentence, kept)
         counts = Counter(lifted_arcs=0, long_arcs=0, other_summed_heads=0, unknown_heads=0)
         for word, (head, moved, left) in enumerate(zip(given, lifted, kept, strict=True), start=1):
@@ -100,6 +104,10 @@ class Examples:
                 start += own.shape[1]
         *columns, inside = torch.from_numpy(table).to(device)
         return forms, Answers._make([*columns, inside > 0])
+
+
+def _inside(heads: Sequence[int | None], k: int) -> list[int | None]:
+    return [None if head and abs(head - at) > k else head for at, head in enumerate(heads, start=1)]
 
 
 def _numbered(values: list[str], numbers: dict[str, int], most: float = np.inf) -> list[int]:

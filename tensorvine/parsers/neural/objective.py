@@ -7,6 +7,8 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 
+from tensorvine.charts.vine.band import keep, open_slots
+from tensorvine.charts.vine.problem import Frame
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.precision import fastest
 from tensorvine.parsers.neural.config import NeuralConfig
@@ -64,11 +66,13 @@ class ParserObjective(nn.Module):
         arcs, roots = self.network.arc_scores(encoded)
         loss = arcs.new_zeros(())
         for kind, rows in enumerate((slice(split), slice(split, None))):
-            if lengths[rows]:
-                single_root = self._config.single_root and not kind
-                vine = VineCRF(
-                    arcs[rows], roots[rows, :, kind], lengths[rows], single_root=single_root
-                )
+            if not lengths[rows]:
+                continue
+            scores = arcs[rows], roots[rows, :, kind], lengths[rows]
+            if self._config.crossing:
+                loss = loss + head_choice_loss(*scores, heads[rows])
+            else:
+                vine = VineCRF(*scores, single_root=self._config.single_root and not kind)
                 loss = loss - vine.log_prob(heads[rows]).sum()
         return loss
 
@@ -90,6 +94,21 @@ class ParserObjective(nn.Module):
         whole = answers.inside & ((answers.relations >= 0) | ~answers.inside).all(1, keepdim=True)
         weight = whole[..., None].float()
         return loss + binary_cross_entropy_with_logits(children, wanted, weight, reduction="sum")
+
+
+def head_choice_loss(
+    arcs: Float[Tensor, "batch words slots"],
+    root: Float[Tensor, "batch words"],
+    lengths: list[int],
+    heads: Int[Tensor, "batch words"],
+) -> Float[Tensor, ""]:
+    """Each word chooses its head alone, so an arc that crosses another can score well."""
+    _, words, slots = arcs.shape
+    frame = Frame(torch.tensor(lengths, device=arcs.device), slots // 2, single_root=False)
+    choices = torch.cat([keep(arcs, open_slots(frame, words)), root[..., None]], 2)
+    slot = frame.k + heads - torch.arange(1, words + 1, device=arcs.device)
+    answers = slot.where(heads > 0, slots).where(heads >= 0, -1)
+    return cross_entropy(choices.flatten(0, 1), answers.flatten(), ignore_index=-1, reduction="sum")
 
 
 def _summed(

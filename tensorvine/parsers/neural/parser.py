@@ -1,6 +1,5 @@
 """Loads the networks, and segments, tags and parses with them."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from typing import ClassVar
@@ -35,13 +34,13 @@ class NeuralParser:
 
     def __init__(self, config: NeuralConfig, state: State, device: torch.device) -> None:
         self._config, self.single_root = config, config.single_root
-        self.counts: Counter[str] = Counter()
         self.masker: Masker | None = None
         names = Vocabularies._make(state.vocabularies[name] for name in Vocabularies._fields)
         with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
             self._network = Network(config, saved_encoder(config, state), names)
         restore(config, state.weights, device, network=self._network)
-        self.answer = Predictor(config, self._network, names).answer
+        predictor = Predictor(config, self._network, names)
+        self.answer, self.counts = predictor.answer, predictor.counts
         self._rules = state.vocabularies.get("tokenizer")
         self._tokenizer_weights = {
             name: part for name, part in state.weights.items() if name.startswith("tokenizer.")

@@ -1,6 +1,7 @@
 """Tags and parses a batch with the network."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.parsers import decoding
+from tensorvine.parsers.contracting import Decoder
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import Network, Vocabularies
 from tensorvine.parsers.protocol import Request
@@ -18,6 +20,8 @@ from tensorvine.treebank import Sentence, Word
 class Predictor:
     def __init__(self, config: NeuralConfig, network: Network, names: Vocabularies) -> None:
         self._config, self._network = config, network
+        self.counts: Counter[str] = Counter()
+        self._decoder = Decoder(config, self.counts)
         self._upos, self._xpos = (np.array(tags, object) for tags in (names.upos, names.xpos))
         self._relations = np.array(names.relations or ["_"], object)
         # A root takes only a relation that training saw on one, and so does any other word.
@@ -39,7 +43,7 @@ class Predictor:
         arcs, roots = network.arc_scores(encoded)
         lengths = list(map(len, sentences))
         chart = decoding.Chart(arcs, roots[..., 0], lengths, self._config.single_root)
-        return decoding.answer(chart, sentences, request, complete)
+        return self._decoder.answer(chart, sentences, request, complete)
 
 
 def _mask(relations: Iterable[str], seen: Sequence[str]) -> list[float]:
