@@ -10,7 +10,7 @@ from tensorvine.cli.options import Device, Overrides, SkipInvalid
 
 def train(
     config: Annotated[
-        str, Argument(metavar="CONFIG", help="A TOML file, or one of neural, spans, vine, pcfg.")
+        str, Argument(metavar="CONFIG", help="A TOML file, or a shipped config such as neural.")
     ],
     train_file: Annotated[
         str, Option("--train", metavar="FILE", help="The treebank to learn from.")

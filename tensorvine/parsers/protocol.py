@@ -2,16 +2,17 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from torch import Tensor
 
 from tensorvine.constraints import Masker
 from tensorvine.schedule import Schedule
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
+from tensorvine.treebank.heads import HeadRules
 from tensorvine.treebank.text import Passage
 
 
@@ -32,12 +33,28 @@ class Config(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
     # Keys that the weights depend on so much that a trained model cannot change them.
     fixed_by_training: ClassVar[tuple[str, ...]] = ("model",)
+    # Keys that name one command's input. They are not saved, and a resumed run may change them.
+    unsaved: ClassVar[tuple[str, ...]] = ()
 
     model: str
 
     @property
     def training_seed(self) -> int:
         return 0
+
+    def lasting(self) -> dict[str, Any]:
+        return self.model_dump(exclude=set(self.unsaved))
+
+
+class ConverterConfig(Config):
+    """The CoNLL-U files that are parallel to a command's gold trees. Without them, rules decide."""
+
+    unsaved = ("heads", "dev_heads")
+
+    heads: Annotated[str | None, OrNone] = Field(None, min_length=1, description="a file, or none")
+    dev_heads: Annotated[str | None, OrNone] = Field(
+        None, min_length=1, description="a file, or none"
+    )
 
 
 class State(NamedTuple):
@@ -136,6 +153,17 @@ class DependencyParser(Protocol):
 
     def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
         """As `predict`, with each sentence's parses from the best down."""
+
+
+@runtime_checkable
+class Converter(Protocol):
+    """What a `Parser` of dependencies into phrases has as well, and its `Learner` too.
+
+    Its config is a `ConverterConfig`, and every gold tree that it is given is a `Pair`.
+    """
+
+    head_rules: HeadRules
+    trained_on_rules: bool
 
 
 @runtime_checkable

@@ -11,9 +11,11 @@ from tensorvine.metrics.shares import Stratum
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.parsers.batches import windows
 from tensorvine.runs.corpus import Reader, check_inputs
+from tensorvine.runs.pairs import read_pairs
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import Block, StrPath
 from tensorvine.treebank.formats import READINGS, Format
+from tensorvine.treebank.heads import Pair
 
 if TYPE_CHECKING:  # scoring a file needs no torch
     from tensorvine.runs.models import Model
@@ -39,7 +41,11 @@ TREE_KINDS = {
         BracketScores,
         "f1",
         Sentence.known_phrases,
-        lambda gold: gold.with_phrases(["_"] * len(gold), None),
+        lambda gold: (
+            gold.dependencies
+            if isinstance(gold, Pair)
+            else gold.with_phrases(["_"] * len(gold), None)
+        ),
     ),
 }
 
@@ -54,6 +60,8 @@ def gold_sentences(model: "Model", gold: StrPath, reader: Reader) -> Iterator[Se
         TREE_KINDS[model.parser.trees].require(sentence)
         model.parser.check(sentence)
 
+    if (heads := model.heads_of_gold_trees(reader.say)) is not None:
+        return read_pairs(gold, heads, "evaluating", check, reader)
     return reader.sentences([gold], "evaluating", check, [model.parser.trees])
 
 

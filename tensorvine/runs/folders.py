@@ -29,7 +29,7 @@ def save(folder: Path, config: Config, state: State) -> None:
         "vocabularies": _json(state.vocabularies),
     }
     names = {part: _file_name(part, content) for part, content in contents.items()}
-    manifest = {"format_version": FORMAT_VERSION, "config": config.model_dump(), "files": names}
+    manifest = {"format_version": FORMAT_VERSION, "config": config.lasting(), "files": names}
     with reported(folder, "write"):
         folder.mkdir(parents=True, exist_ok=True)
         files = [(names[part], content) for part, content in contents.items()]

@@ -14,7 +14,15 @@ from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.batches import WINDOW_WORDS, by_length, windows
 from tensorvine.parsers.decoding import check_given_heads
-from tensorvine.parsers.protocol import Config, DependencyParser, Request, State, TextParser
+from tensorvine.parsers.protocol import (
+    Config,
+    Converter,
+    ConverterConfig,
+    DependencyParser,
+    Request,
+    State,
+    TextParser,
+)
 from tensorvine.process import collector_paused
 from tensorvine.runs import folders
 from tensorvine.runs.configs import overridden
@@ -23,6 +31,7 @@ from tensorvine.runs.devices import find_device
 from tensorvine.treebank import Sentence, Word, text, tokens
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import WRITERS, Format
+from tensorvine.treebank.heads import HeadRules
 
 BUNDLED = Path(__file__).parent.parent / "models" / "en_ewt"
 MOST_PARSES = 10_000
@@ -54,6 +63,17 @@ class Model:
     def segment(self) -> Segment | None:
         return self.parser.segment if isinstance(self.parser, TextParser) else None
 
+    def heads_of_gold_trees(self, say: Callable[[str], None]) -> str | HeadRules | None:
+        """Where a converter's input comes from, when it is scored. None for any other model."""
+        parser, config = self.parser, self.config
+        if not (isinstance(parser, Converter) and isinstance(config, ConverterConfig)):
+            return None
+        if config.dev_heads is not None:
+            raise UserError("dev_heads is for train; here, use --set heads=FILE")
+        if config.heads is None and not parser.trained_on_rules:
+            say("warning: this model learned from a file's heads, so it needs --set heads=FILE")
+        return config.heads or parser.head_rules
+
     def parse(
         self,
         sentences: Given | Iterable[Given],
@@ -75,6 +95,9 @@ class Model:
         parser, k_best = self.parser, request.k_best
         if k_best is not None and not (type(k_best) is int and 1 <= k_best <= MOST_PARSES):
             raise UserError(f"expected k-best to be from 1 to {MOST_PARSES}, found {k_best!r}")
+        for key in self.config.unsaved:
+            if getattr(self.config, key) is not None:
+                raise UserError(f"{key} goes with gold trees; to parse that file, give it as input")
         if request == Request():
             return parser.check
         if not isinstance(parser, DependencyParser):
@@ -98,6 +121,8 @@ class Model:
             yield from self.parse_window(window, request)
 
     def intake(self, request: Request, given: Format | None) -> Intake:
+        if given == Format.TEXT and isinstance(self.parser, Converter):
+            raise UserError("raw text has no heads or tags; parse it first, with tensorvine parse")
         return Intake(self.checker(request), self.parser.reads, given, self.segment)
 
     def written(self, section: Iterable[Sentence], request: Request) -> Iterator[str]:

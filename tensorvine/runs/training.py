@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import torch
 from tensorvine.errors import UserError
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.batches import windows
-from tensorvine.parsers.protocol import Config, Learner
+from tensorvine.parsers.protocol import Config, Converter, ConverterConfig, Learner
 from tensorvine.runs import checkpoints, folders
 from tensorvine.runs.checkpoints import Checkpoint
 from tensorvine.runs.configs import make_config
@@ -21,9 +21,11 @@ from tensorvine.runs.corpus import Reader, check_inputs
 from tensorvine.runs.descent import Descent, seed_from
 from tensorvine.runs.evaluation import TREE_KINDS, gold_sentences, score_model
 from tensorvine.runs.models import Model
+from tensorvine.runs.pairs import heads_for_dev, read_pairs
 from tensorvine.runs.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, writing
+from tensorvine.treebank.heads import Pair
 
 LOG = "training-log.jsonl"
 
@@ -70,7 +72,7 @@ def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> b
 
 def _check_same_config(saved: Config, config: Config, out: Path) -> None:
     for key, value in saved:
-        if getattr(config, key, None) != value:
+        if key not in saved.unsaved and getattr(config, key, None) != value:
             problem = f"cannot resume: the run there has another config, with {key}={value}"
             raise UserError(problem, out)
 
@@ -96,17 +98,35 @@ def train(
     ranks: Ranks = ALONE,
 ) -> None:
     inputs = [train_file] if dev_file is None else [train_file, dev_file]
+    heads = dev_heads = None
+    if isinstance(config, ConverterConfig):
+        heads, dev_heads = config.heads, heads_for_dev(config.heads, config.dev_heads, dev_file)
+    inputs += filter(None, [heads, dev_heads])
     check_inputs(inputs)
     if ranks.size > 1 and STANDARD_STREAM in inputs:
         raise UserError("every rank reads the treebank, so it cannot be standard input")
     earlier = ranks.from_first(lambda: _unfinished(out, config) if resume else None)
     kind = parser_class(config.model)
     learner = kind.learner(config, device)
-    run = Checkpoint(config.model_dump(), {"training": "", "dev": ""})
-    sentences = reader.sentences([train_file], "training", learner.check, [kind.trees])
+    run = Checkpoint(config.lasting(), {"training": "", "dev": ""})
+
+    def read(
+        path: StrPath,
+        heads: str | None,
+        task: str,
+        check: Callable[[Sentence], object],
+        left_out: Counter[str] | None = None,
+    ) -> Iterator[Sentence]:
+        if isinstance(learner, Converter):
+            return read_pairs(path, heads or learner.head_rules, task, check, reader, left_out)
+        return reader.sentences([path], task, check, [kind.trees])
+
+    left_out: Counter[str] = Counter()
+    sentences = read(train_file, heads, "training", learner.check, left_out)
     totals = fit(learner, _digested(sentences, run.data, "training"))
     if not totals:
         raise UserError("no sentences to train on", train_file)
+    totals.update(left_out)
     log = _Log(out, reader, run.log)
     log.record("train", {**totals, "skipped": reader.skipped})
 
@@ -115,8 +135,7 @@ def train(
         # Read now, so that a fault in the dev file does not cost the training.
         if dev_file is not None:
             whole = TREE_KINDS[kind.trees].require
-            sentences = reader.sentences([dev_file], "reading", whole, [kind.trees])
-            sentences = reader.valid(sentences, learner.check)
+            sentences = reader.valid(read(dev_file, dev_heads, "reading", whole), learner.check)
             dev = list(_digested(sentences, run.data, "dev"))
             if not dev:
                 raise UserError("no sentences to score", dev_file)
@@ -167,8 +186,10 @@ def _digested(
     """Of what the file says, so that it may be moved, or saved with other line ends."""
     digest = hashlib.sha256()
     for sentence in sentences:
+        given = sentence.dependencies.words if isinstance(sentence, Pair) else []
         words = [
-            (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc) for w in sentence.words
+            (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc)
+            for w in sentence.words + given
         ]
         digest.update(json.dumps([words, sentence.other_lines, sentence.phrases]).encode())
         yield sentence

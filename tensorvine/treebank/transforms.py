@@ -21,7 +21,12 @@ def find_cycle(heads: Sequence[int]) -> list[int]:
 
 def rooted_words(heads: Sequence[int]) -> list[int]:
     """The words that reach a root, and so are neither on a cycle nor under one."""
-    return sorted(_top_down(heads)[1:])
+    return sorted(depth_first(heads))
+
+
+def depth_first(heads: Sequence[int]) -> list[int]:
+    """The words that reach a root, each before its dependents."""
+    return _top_down(heads)[1:]
 
 
 def lift(heads: Sequence[int]) -> list[int]:
@@ -34,6 +39,23 @@ def lift(heads: Sequence[int]) -> list[int]:
     lifted = list(heads)
     while word := _shortest_crossing(lifted):
         lifted[word - 1] = lifted[lifted[word - 1] - 1]
+    return lifted
+
+
+def lift_at_once(heads: Sequence[int]) -> list[int]:
+    """Make a tree projective in linear time. Arcs that do not cross stay.
+
+    A word hangs from its lowest ancestor from which all the words between the two descend.
+    """
+    rank, size = _preorder(list(heads))
+    lifted, words = [0] * len(heads), range(1, len(heads) + 1)
+    for direction in (words, reversed(words)):
+        unclaimed: list[int] = []
+        for word in direction:
+            while unclaimed and rank[word] < rank[unclaimed[-1]] < rank[word] + size[word]:
+                claimed = unclaimed.pop() - 1
+                lifted[claimed] = max(lifted[claimed], word, key=rank.__getitem__)
+            unclaimed.append(word)
     return lifted
 
 

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorvine.treebank import graft, lift
+from tensorvine.treebank.transforms import lift_at_once
 from tests.enumeration import all_parses, is_projective_forest
 from tests.sentences import trees
 
@@ -44,3 +45,14 @@ def test_grafting_keeps_as_many_arcs_as_any_parse_can(heads, k):
     grafted, feasible = tuple(graft(projective, k)), all_parses(len(heads), k, False)
     assert grafted in feasible
     assert kept(grafted) == max(map(kept, feasible))
+
+
+@given(heads=trees(), second_root=st.integers(0, 12))
+def test_lifting_at_once_gives_a_projective_forest_and_keeps_the_other_arcs(heads, second_root):
+    heads = [0 if at == second_root else head for at, head in enumerate(heads)]
+    lifted = lift_at_once(heads)
+    assert is_projective_forest(lifted)
+    for word, (old, new) in enumerate(zip(heads, lifted, strict=True), start=1):
+        between = range(min(word, old) + 1, max(word, old))
+        assert new in ancestors(heads, word)
+        assert (new == old) == all(old in ancestors(heads, other) for other in between)
