@@ -67,3 +67,5 @@ def parse(
         for section in reader.sections(paths, "parsing", intake):
             stream.writelines(map(str.encode, loaded.written(section, request)))
         reader.say_fallbacks(loaded.counts)
+        for name, figure in loaded.work_per_word().items():
+            reader.say(f"{name.replace('_', ' ')}: {figure:,.2f}")

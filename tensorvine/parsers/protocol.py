@@ -167,6 +167,13 @@ class Converter(Protocol):
 
 
 @runtime_checkable
+class MeteredParser(Protocol):
+    """What a `Parser` whose search counts its steps has as well."""
+
+    work: Counter[str]  # since it was loaded: the `words` searched, and each kind of step
+
+
+@runtime_checkable
 class TextParser(Protocol):
     """What a `Parser` that reads raw text has as well."""
 

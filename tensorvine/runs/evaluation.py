@@ -69,11 +69,12 @@ def score_model(model: "Model", gold: Iterable[Sentence], source: object) -> dic
     """With the model's counts, and `words_per_second`, which leaves out loading and reading."""
     kind = TREE_KINDS[model.parser.trees]
     scores, words, seconds, before = kind.scores(), 0, 0.0, model.counts
+    work = model.work
     for window in windows(gold):
         hidden = list(map(kind.hide, window))
         if not words:
             model.parse_window([min(hidden, key=len)])  # loads the compiled code
-            before = model.counts
+            before, work = model.counts, model.work
         start = time.perf_counter()
         parsed = model.parse_window(hidden)
         seconds += time.perf_counter() - start
@@ -81,7 +82,8 @@ def score_model(model: "Model", gold: Iterable[Sentence], source: object) -> dic
         for pair in zip(window, parsed, strict=True):
             scores.add(*pair)
     counts = {name: count - before[name] for name, count in model.counts.items()}
-    return {**_percentages(scores, source), **counts, "words_per_second": words / seconds}
+    figures = {**_percentages(scores, source), **counts, **model.work_per_word(since=work)}
+    return {**figures, "words_per_second": words / seconds}
 
 
 def score_oracle(model: "Model", gold: Iterable[Sentence], source: object) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """A trained model of any kind, ready to parse."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from io import IOBase
 from itertools import chain, count
@@ -19,6 +20,7 @@ from tensorvine.parsers.protocol import (
     Converter,
     ConverterConfig,
     DependencyParser,
+    MeteredParser,
     Request,
     State,
     TextParser,
@@ -51,6 +53,17 @@ class Model:
     def counts(self) -> dict[str, int]:
         """How many sentences have needed each of the model's fallbacks."""
         return dict(self.parser.counts)
+
+    @property
+    def work(self) -> Counter[str]:
+        """The words searched and the steps taken so far, if the search counts them."""
+        return Counter(self.parser.work if isinstance(self.parser, MeteredParser) else {})
+
+    def work_per_word(self, since: Counter[str] | None = None) -> dict[str, float]:
+        work = self.work
+        work.subtract(since)
+        words = work.pop("words", 0)
+        return {f"{name}_per_word": steps / words for name, steps in work.items() if words}
 
     @property
     def masker(self) -> Masker:
