@@ -74,13 +74,14 @@ def _tables(automata: HeadAutomata | RootAutomaton) -> tuple[NDArray[Any], ...]:
 
 def _memory(threads: int, shape: Shape) -> tuple[NDArray[Any], ...]:
     """The arrays of an `Agenda`, and a `Grammar`'s widths, for each thread."""
-    items = goal(shape) + 1
+    items = goal(shape) + 2  # the heap leaves its first place empty
     return (
         np.empty((threads, items)),
         np.empty((threads, items)),
         np.empty((threads, items, 2), dtype=np.int32),
         np.empty((threads, items), dtype=np.int32),
         np.empty((threads, items), dtype=np.int32),
+        np.empty((threads, items)),
         np.empty((threads, 2 + CACHE_LINE // 8), dtype=np.int64),
         np.empty((threads, shape.words, 2, 2), dtype=np.int64),
     )

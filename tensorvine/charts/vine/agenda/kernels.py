@@ -70,7 +70,7 @@ def _row(tables: Any, sentence: int) -> Automata:
 
 def _search_jobs(team: Team, task: tuple[Any, Any, Any]) -> None:
     (head_tables, root_tables, lengths, order, bounded), memory, (totals, heads, built) = task
-    best, settled, parts, places, heaps, sizes, widest = memory
+    best, settled, parts, places, heaps, keys, sizes, widest = memory
     own = next_member(team)
     while own < len(best):
         job = next_job(team)
@@ -80,7 +80,9 @@ def _search_jobs(team: Team, task: tuple[Any, Any, Any]) -> None:
         automata, roots = _row(head_tables, sentence), _row(root_tables, sentence)
         words, (_, _, k, states, _) = lengths[sentence], automata.scores.shape
         shape = Shape(words, min(k, words - 1), states, len(roots.start))
-        agenda = Agenda(best[own], settled[own], parts[own], places[own], heaps[own], sizes[own])
+        agenda = Agenda(
+            best[own], settled[own], parts[own], places[own], heaps[own], keys[own], sizes[own]
+        )
         if _search(Grammar(shape, automata, roots, bounded, widest[own]), agenda):
             _read_heads(shape, agenda, heads[sentence])
         totals[sentence], built[sentence] = agenda.settled[goal(shape)], agenda.sizes[BUILT]

@@ -13,6 +13,10 @@ Integers = NDArray[np.integer[Any]]
 NO_ITEM = -1
 WAITING, BUILT = range(2)
 
+# Numba checks a signed index for counting from the end.
+unsigned = np.uint64
+_TOP = unsigned(1)  # the children of place n are 2n and 2n + 1
+
 
 class Agenda(NamedTuple):
     """Scores are float64, as those of a long sentence are large and close."""
@@ -21,7 +25,8 @@ class Agenda(NamedTuple):
     settled: Floats  # [item]: the same, but -inf until it has left the agenda
     parts: Integers  # [item, 2]: what its best derivation is made of
     places: Integers  # [item]: where it waits in the heap
-    heap: Integers
+    heap: Integers  # [place]
+    keys: Floats  # [place]: the score of the item there
     sizes: Integers  # [WAITING, BUILT]
 
 
@@ -33,47 +38,54 @@ def clear(agenda: Agenda, items: int) -> None:
 
 
 @inlined
-def _put(agenda: Agenda, item: int, place: int) -> None:
-    agenda.heap[place], agenda.places[item] = item, place
+def _put(agenda: Agenda, item: int, score: float, place: Any) -> None:
+    agenda.heap[place], agenda.keys[place], agenda.places[unsigned(item)] = item, score, place
+
+
+@inlined
+def _raise(agenda: Agenda, item: int, score: float, place: Any) -> None:
+    while place > _TOP and agenda.keys[place >> _TOP] < score:
+        parent = place >> _TOP
+        _put(agenda, agenda.heap[parent], agenda.keys[parent], place)
+        place = parent
+    _put(agenda, item, score, place)
 
 
 @routine
-def _improve(agenda: Agenda, item: int, score: float, first: int, second: int) -> None:
-    best, heap, sizes = agenda.best, agenda.heap, agenda.sizes
-    if best[item] == -np.inf:
-        place = sizes[WAITING]
-        sizes[WAITING] += 1
-        sizes[BUILT] += 1
-    else:
-        place = agenda.places[item]
-    best[item], agenda.parts[item, 0], agenda.parts[item, 1] = score, first, second
-    while place and best[heap[(place - 1) >> 1]] < score:
-        _put(agenda, heap[(place - 1) >> 1], place)
-        place = (place - 1) >> 1
-    _put(agenda, item, place)
+def _improve(agenda: Agenda, item: Any, score: float, first: int, second: int) -> None:
+    if agenda.best[item] == -np.inf:
+        agenda.sizes[WAITING] += 1
+        agenda.sizes[BUILT] += 1
+        agenda.places[item] = agenda.sizes[WAITING]
+    agenda.best[item], agenda.parts[item, 0], agenda.parts[item, 1] = score, first, second
+    _raise(agenda, item, score, unsigned(agenda.places[item]))
 
 
 @inlined
 def offer(agenda: Agenda, item: int, score: float, first: int, second: int) -> None:
     """No rule raises a score, so an item that has left the agenda is never bettered."""
-    if score > agenda.best[item]:
-        _improve(agenda, item, score, np.int64(first), np.int64(second))
+    if score > agenda.best[unsigned(item)]:
+        _improve(agenda, unsigned(item), score, np.int64(first), np.int64(second))
 
 
 @inlined
-def pop(agenda: Agenda) -> int:
+def settled(agenda: Agenda, item: int) -> float:
+    return agenda.settled[unsigned(item)]
+
+
+@inlined
+def pop(agenda: Agenda) -> Any:
     """Settles the best item that waits."""
-    best, heap = agenda.best, agenda.heap
+    heap, keys, last = agenda.heap, agenda.keys, unsigned(agenda.sizes[WAITING])
     agenda.sizes[WAITING] -= 1
-    size, top = agenda.sizes[WAITING], np.int64(heap[0])
-    last, place, child = heap[size], 0, 1
-    while child < size:
-        # Past the last child lies `last` itself, which ends the descent if it is chosen.
-        child += best[heap[child + 1]] > best[heap[child]]
-        if best[heap[child]] <= best[last]:
-            break
-        _put(agenda, heap[child], place)
-        place, child = child, 2 * child + 1
-    _put(agenda, last, place)
-    agenda.settled[top] = best[top]
-    return top  # type: ignore[return-value]
+    top = np.int64(heap[_TOP])
+    agenda.settled[top] = keys[_TOP]
+    # The gap sinks to the bottom, with no branch to mispredict, and the last item rises from there.
+    place, child = _TOP, _TOP + _TOP
+    while child < last:
+        child += unsigned(keys[child + _TOP] > keys[child])
+        _put(agenda, heap[child], keys[child], place)
+        place, child = child, child + child
+    if place < last:
+        _raise(agenda, heap[last], keys[last], place)
+    return top

@@ -25,7 +25,7 @@ from tensorvine.charts.vine.agenda.items import (
     span,
     vine,
 )
-from tensorvine.charts.vine.agenda.queue import NO_ITEM, Agenda, Floats, Integers, offer
+from tensorvine.charts.vine.agenda.queue import NO_ITEM, Agenda, Floats, Integers, offer, settled
 
 OPEN, SEALED = range(2)
 
@@ -100,7 +100,7 @@ def start(grammar: Grammar, agenda: Agenda) -> None:
 
 @inlined
 def _join(agenda: Agenda, whole: int, first: int, second: int) -> None:
-    offer(agenda, whole, agenda.settled[first] + agenda.settled[second], first, second)
+    offer(agenda, whole, settled(agenda, first) + settled(agenda, second), first, second)
 
 
 @inlined
@@ -112,7 +112,7 @@ def _attach(
     dependent = head + (2 * side - 1) * length
     near = span(shape, HALF, side, head, width, state)
     far = span(shape, HALF, 1 - side, dependent, length - 1 - width, shape.sealed)
-    under = agenda.settled[near] + agenda.settled[far]
+    under = settled(agenda, near) + settled(agenda, far)
     if under > -np.inf:
         for move in range(heads.scores.shape[4]):
             at = head, side, length - 1, state, move
@@ -161,7 +161,7 @@ def from_span(grammar: Grammar, agenda: Agenda, item: int) -> None:
                 _complete(shape, agenda, side, word, width, rest, state)
         # FINISH and SEAL
         if width <= widest[word, side, SEALED] if kind == HALF else grammar.bounded:
-            score = agenda.settled[item] + grammar.heads.stop[word, side, state]
+            score = settled(agenda, item) + grammar.heads.stop[word, side, state]
             offer(agenda, span(shape, kind, side, word, width, shape.sealed), score, item, NO_ITEM)
         return
     if kind == HALF:
@@ -180,7 +180,7 @@ def from_span(grammar: Grammar, agenda: Agenda, item: int) -> None:
 
 @inlined
 def from_vine(grammar: Grammar, agenda: Agenda, item: int) -> None:
-    shape, roots, score = grammar.shape, grammar.roots, agenda.settled[item]
+    shape, roots, score = grammar.shape, grammar.roots, settled(agenda, item)
     kind, word, state = read_vine(shape, item)
     if word == shape.words:  # END-VINE
         offer(agenda, goal(shape), score + roots.stop[state], item, NO_ITEM)
