@@ -42,6 +42,10 @@ class Config(BaseModel):
     def training_seed(self) -> int:
         return 0
 
+    def superseded(self) -> tuple[str, ...]:
+        """Of a saved run, the keys whose shipped default has changed since. It resumes anyway."""
+        return ()
+
     def lasting(self) -> dict[str, Any]:
         return self.model_dump(exclude=set(self.unsaved))
 
@@ -115,7 +119,10 @@ class Learner(Protocol):
         """The networks to train in turn, once every sentence has been seen, by name."""
 
     def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
-        """After gradient descent, choose settings on held-out trees. Gives them for the log."""
+        """After gradient descent, choose settings on held-out trees. Gives them for the log.
+
+        A learner with no objectives is asked only if it has `tunes = True`.
+        """
 
     def state(self) -> State: ...
 

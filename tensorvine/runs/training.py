@@ -71,8 +71,9 @@ def must_train(out: Path, config: Config, *, resume: bool, overwrite: bool) -> b
 
 
 def _check_same_config(saved: Config, config: Config, out: Path) -> None:
+    free = (*saved.unsaved, *saved.superseded())
     for key, value in saved:
-        if key not in saved.unsaved and getattr(config, key, None) != value:
+        if key not in free and getattr(config, key, None) != value:
             problem = f"cannot resume: the run there has another config, with {key}={value}"
             raise UserError(problem, out)
 
@@ -131,7 +132,8 @@ def train(
     log.record("train", {**totals, "skipped": reader.skipped})
 
     dev: list[Sentence] = []
-    if learner.objectives():
+    tunes = bool(learner.objectives()) or getattr(learner, "tunes", False)
+    if tunes:
         # Read now, so that a fault in the dev file does not cost the training.
         if dev_file is not None:
             whole = TREE_KINDS[kind.trees].require
@@ -149,9 +151,10 @@ def train(
             raise
     if not ranks.first:
         return
-    if learner.objectives():
+    if tunes:
         if not dev:
-            reader.say("with no dev sentences, the last epoch is kept, and nothing is tuned")
+            kept = "the last epoch is kept, and " if learner.objectives() else ""
+            reader.say(f"with no dev sentences, {kept}nothing is tuned")
         elif tuned := learner.tune(dev):
             log.record("tuned", tuned)
 
