@@ -12,11 +12,16 @@ from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
 Words = Sequence[Sequence[str]]
-_EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25
+EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25
 
 
 def _is_words(words: object) -> bool:
     return isinstance(words, list | tuple) and bool(words) and isinstance(words[0], str)
+
+
+def check_words(sentences: Words) -> None:
+    if not (isinstance(sentences, Sequence) and sentences and all(map(_is_words, sentences))):
+        raise ValueError("expected a list of sentences, each a list of one or more words")
 
 
 class Tagger(nn.Module):
@@ -32,15 +37,14 @@ class Tagger(nn.Module):
         checked_size("layers", layers, 1)
         checked_size("buckets", buckets, 2)
         self.questions, self.order = questions, order
-        self.embedding = HashedEmbedding(buckets, _EMBEDDING)
-        self.context = BiLSTM(_EMBEDDING, hidden, layers, _DROPOUT, fast=fast)
+        self.embedding = HashedEmbedding(buckets, EMBEDDING)
+        self.context = BiLSTM(EMBEDDING, hidden, layers, _DROPOUT, fast=fast)
         self.head = nn.Sequential(
             nn.Linear(2 * hidden, _HEAD), nn.ReLU(), nn.Linear(_HEAD, questions * 2 ** (order + 1))
         )
 
     def _encode(self, sentences: Words) -> tuple[Vectors, Int[Tensor, " batch"]]:
-        if not (isinstance(sentences, Sequence) and sentences and all(map(_is_words, sentences))):
-            raise ValueError("expected a list of sentences, each a list of one or more words")
+        check_words(sentences)
         vectors = self.embedding(sentences)
         lengths = torch.tensor([len(words) for words in sentences], device=vectors.device)
         return self.context(vectors, lengths), lengths
@@ -64,6 +68,10 @@ class Tagger(nn.Module):
     def _ratios(self, sentences: Words) -> tuple[Float[Tensor, "batch questions words"], Tensor]:
         with torch.no_grad():
             vectors, lengths = self._encode(sentences)
-            each = lengths.repeat_interleave(self.questions)
-            ratios = chains.score_ratios(self._factors(vectors), each)
-        return ratios.unflatten(0, (-1, self.questions)), lengths
+            return self._ratios_of(vectors, lengths), lengths
+
+    def _ratios_of(
+        self, vectors: Vectors, lengths: Int[Tensor, " batch"]
+    ) -> Float[Tensor, "batch questions words"]:
+        each = lengths.repeat_interleave(self.questions)
+        return chains.score_ratios(self._factors(vectors), each).unflatten(0, (-1, self.questions))

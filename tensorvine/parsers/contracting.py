@@ -16,7 +16,7 @@ class DecoderKeys(Config):
 
 
 class Decoder:
-    def __init__(self, config: DecoderKeys, counts: Counter[str]) -> None:
+    def __init__(self, config: DecoderKeys, counts: Counter[str], *names: list[str]) -> None:
         self._config, self._counts = config, counts
 
     def answer(
@@ -25,5 +25,6 @@ class Decoder:
         sentences: list[Sentence],
         request: Request,
         complete: Callable[[decoding.Heads], list[Sentence]],
+        *labelling: object,
     ) -> list[list[Sentence]]:
         return decoding.answer(chart, sentences, request, complete)

@@ -69,13 +69,19 @@ def answer(
     sentences: list[Sentence],
     request: Request,
     complete: Callable[[Heads], list[Sentence]],
+    search: Callable[[Chart], Heads] | None = None,
 ) -> list[list[Sentence]]:
-    """Each sentence's parses. `complete` gives copies with these heads, and their relations."""
+    """Each sentence's parses. `complete` gives copies with these heads, and their relations.
+
+    `search` finds the best parses in place of the chart's own search.
+    """
     # Only the CPU has a kernel for the k best, and is quick on a batch of one long sentence.
     device, chart = chart.arcs.device, chart.on_cpu()
-    vine = (_given(chart, sentences) if request.keep_heads else chart).distribution()
+    held = held_to_given(chart, sentences) if request.keep_heads else chart
+    vine = held.distribution()
     if request.k_best is None:
-        ranked, log_probabilities = vine.mode[None], [[0.0] * len(sentences)]
+        best = search(held) if search else vine.mode
+        ranked, log_probabilities = best[None], [[0.0] * len(sentences)]
     else:
         scores, ranked = vine.topk(request.k_best)
         log_probabilities = (scores - vine.log_partition).clamp_max(0).tolist()
@@ -87,12 +93,12 @@ def answer(
         if request.keep_heads:
             heads = _with_all_given(chart, heads, sentences)
         found = complete(heads.clamp_min(0).to(device))
-        _drop_stale_notes(found)
+        drop_stale_notes(found)
         if marginals:
             _note_probabilities(found, heads, *marginals, chart.frame)
         for own, given, parsed, log in zip(answers, sentences, found, logs, strict=True):
             if request.keep_heads:
-                _keep_relations(given, parsed, request)
+                keep_relations(given, parsed, request)
             # Heads that were put back can make two parses the same.
             if log > -math.inf and not (request.keep_heads and _among(parsed, own)):
                 own.append(parsed if request.k_best is None else _ranked(parsed, len(own) + 1, log))
@@ -119,19 +125,19 @@ def check_given_heads(sentence: Sentence, *, single_root: bool) -> None:
         raise sentence.error("a second root is given, but this model's trees have one", roots[1])
 
 
-def _padded(rows: Sequence[Sequence[int | None]], like: Tensor) -> Heads:
+def padded(rows: Sequence[Sequence[int | None]], like: Tensor) -> Heads:
     words = like.shape[1]
     table = [[-1 if h is None else h for h in row] + [-1] * (words - len(row)) for row in rows]
     return torch.tensor(table, device=like.device)
 
 
-def _given(chart: Chart, sentences: list[Sentence]) -> Chart:
+def held_to_given(chart: Chart, sentences: list[Sentence]) -> Chart:
     """Holds the chart to those of the given heads that it can have."""
     frame = chart.frame
     kept = [fitted(own.heads, frame.k, single_root=frame.single_root) for own in sentences]
     scores = Scores(chart.arcs, chart.root[..., None])
-    arcs = parses.constrained(scores, frame, _padded(kept, chart.root), None).arcs
-    attached = _padded([own.heads for own in sentences], chart.root) > 0
+    arcs = parses.constrained(scores, frame, padded(kept, chart.root), None).arcs
+    attached = padded([own.heads for own in sentences], chart.root) > 0
     return chart._replace(arcs=arcs, root=chart.root.masked_fill(attached, -math.inf))
 
 
@@ -146,7 +152,7 @@ def _with_all_given(chart: Chart, found: Heads, sentences: list[Sentence]) -> He
             word, head = _best_way_out(chart, row, free, rooted_words(heads))
             heads[word - 1] = head
         rows.append(heads)
-    return _padded(rows, found)
+    return padded(rows, found)
 
 
 def _best_way_out(chart: Chart, row: int, words: list[int], heads: list[int]) -> tuple[int, int]:
@@ -164,7 +170,7 @@ def _best_way_out(chart: Chart, row: int, words: list[int], heads: list[int]) ->
     return words[int(best) // len(heads)], heads[int(best) % len(heads)]
 
 
-def _keep_relations(given: Sentence, parsed: Sentence, request: Request) -> None:
+def keep_relations(given: Sentence, parsed: Sentence, request: Request) -> None:
     for wanted, word in zip(given.words, parsed.words, strict=True):
         if wanted.head is not None:
             word.deprel = word.deprel if wanted.deprel == "_" else wanted.deprel
@@ -172,7 +178,7 @@ def _keep_relations(given: Sentence, parsed: Sentence, request: Request) -> None
                 word.misc = _with_probability(word.misc, 1)
 
 
-def _drop_stale_notes(sentences: list[Sentence]) -> None:
+def drop_stale_notes(sentences: list[Sentence]) -> None:
     """What an earlier run wrote is not true of this one's trees."""
     for sentence in sentences:
         for word in [word for word in sentence.words if PROBABILITY in word.misc]:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tensorvine.parsers.constraining import TAGGER_KEYS, ConstraintKeys
 from tensorvine.parsers.contracting import DecoderKeys
 from tensorvine.parsers.decoding import WIDEST_ARC, check_size
 from tensorvine.parsers.networks import NetworkConfig
@@ -11,8 +12,12 @@ from tensorvine.parsers.protocol import OrNone
 from tensorvine.treebank import Sentence
 
 
-class NeuralConfig(DecoderKeys, NetworkConfig):
-    fixed_by_training = (*NetworkConfig.fixed_by_training, "crossing", "joined", "tokenizer_epochs")
+class NeuralConfig(DecoderKeys, ConstraintKeys, NetworkConfig):
+    fixed_by_training = (
+        *NetworkConfig.fixed_by_training,
+        *TAGGER_KEYS,
+        *("crossing", "joined", "tokenizer_epochs"),
+    )
 
     k: Annotated[Annotated[int, Field(ge=1, le=WIDEST_ARC)] | None, OrNone] = Field(
         64, description=f"a whole number from 1 to {WIDEST_ARC}, or none"

@@ -9,6 +9,7 @@ import torch
 from tensorvine.constraints import Masker
 from tensorvine.errors import UserError
 from tensorvine.parsers.fitting import nearest_parse
+from tensorvine.parsers.head_tagging import TaggerLearner
 from tensorvine.parsers.networks import restore, saved_encoder
 from tensorvine.parsers.neural.boundaries import sentence_ends
 from tensorvine.parsers.neural.config import NeuralConfig
@@ -39,7 +40,7 @@ class NeuralParser:
         with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
             self._network = Network(config, saved_encoder(config, state), names)
         restore(config, state.weights, device, network=self._network)
-        predictor = Predictor(config, self._network, names)
+        predictor = Predictor(config, self._network, names, state.weights)
         self.answer, self.counts = predictor.answer, predictor.counts
         self._rules = state.vocabularies.get("tokenizer")
         self._tokenizer_weights = {
@@ -47,8 +48,8 @@ class NeuralParser:
         }
 
     @staticmethod
-    def learner(config: NeuralConfig, device: torch.device) -> NeuralLearner:
-        return NeuralLearner(config, device)
+    def learner(config: NeuralConfig, device: torch.device) -> TaggerLearner:
+        return TaggerLearner(NeuralLearner(config, device), config, device, NeuralParser)
 
     @cached_property
     def _tokenizer(self) -> Tokenizer:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.parsers import decoding
+from tensorvine.parsers.constraining import Constraints
 from tensorvine.parsers.contracting import Decoder
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import Network, Vocabularies
@@ -18,10 +19,20 @@ from tensorvine.treebank import Sentence, Word
 
 
 class Predictor:
-    def __init__(self, config: NeuralConfig, network: Network, names: Vocabularies) -> None:
+    def __init__(
+        self,
+        config: NeuralConfig,
+        network: Network,
+        names: Vocabularies,
+        weights: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        """Without the saved model's `weights`, as in training, there are no constraints."""
         self._config, self._network = config, network
         self.counts: Counter[str] = Counter()
         self._decoder = Decoder(config, self.counts)
+        self._constraints = (
+            Constraints(config, weights, network.device, self.counts) if weights else None
+        )
         self._upos, self._xpos = (np.array(tags, object) for tags in (names.upos, names.xpos))
         self._relations = np.array(names.relations or ["_"], object)
         # A root takes only a relation that training saw on one, and so does any other word.
@@ -43,6 +54,11 @@ class Predictor:
         arcs, roots = network.arc_scores(encoded)
         lengths = list(map(len, sentences))
         chart = decoding.Chart(arcs, roots[..., 0], lengths, self._config.single_root)
+        if self._constraints and self._config.questions:
+            # A network that knows no tags learned from a treebank that had none.
+            tags = upos if len(self._upos) else [["_"] * length for length in lengths]
+            tags = [own[:length] for own, length in zip(tags, lengths, strict=True)]
+            chart = self._constraints.narrowed(chart, sentences, request, tags)
         return self._decoder.answer(chart, sentences, request, complete)
 
 

@@ -1,0 +1,223 @@
+"""Søgaard and Kuhn's (2009) experiments on UD, written to `docs/sogaard-kuhn.md`."""
+
+import argparse
+import gc
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import tensorvine as tv
+from benchmarks.timing import CPU, machine, side_by_side, table, write_results
+from tensorvine.constraints.decisions import QUESTIONS, tagged_heads
+from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
+from tensorvine.metrics.significance import shuffling_test
+from tensorvine.parsers import parser_class
+from tensorvine.parsers.constraining import EVERY_CONSTRAINT, TAGGER, TAGGER_KEYS, saved_tagger
+from tensorvine.parsers.head_tagging import (
+    answers_of,
+    best_thresholds,
+    head_scores,
+    strata,
+    with_thresholds,
+)
+from tensorvine.runs import folders, training
+from tensorvine.runs.configs import overridden, read_config
+from tensorvine.runs.corpus import Reader
+from tensorvine.runs.models import BUNDLED, Model, read_model
+from tensorvine.treebank import Sentence
+
+FOLDERS = {"English": "en_ewt", "German": "de_gsd", "Chinese": "zh_gsd", "Danish": "da_ddt"}
+# The rows of the paper's figure 2.
+CONSTRAINTS = ("none", "root", "root+left", "right", "root+right", EVERY_CONSTRAINT)
+KEYS: dict[str, dict[str, object]] = {
+    "greedy": {},
+    "vine": {},
+    "neural": {"crossing": True, "epochs": 30, "joined": 0, "tokenizer_epochs": 0},
+}
+
+
+class Treebank:
+    """With no training set, the first four fifths of dev stand in for it."""
+
+    def __init__(self, folder: Path, runs: Path) -> None:
+        self._folder, self._runs = folder, runs
+        self.dev, self.test = (
+            list(tv.read_conllu(folder / f"{name}.conllu")) for name in ("dev", "test")
+        )
+        self._spare: list[Sentence] = []
+        if not (folder / "train.conllu").exists():
+            cut = len(self.dev) * 4 // 5
+            self._spare, self.dev = self.dev[:cut], self.dev[cut:]
+
+    def trained(self, kind: str) -> Path:
+        if kind == "neural" and self._folder.name == BUNDLED.name:
+            return BUNDLED
+        out = self._runs / f"{kind}-{self._folder.name}"
+        if (out / folders.MANIFEST).exists():
+            return out
+        with TemporaryDirectory() as scratch, Reader() as reader:
+            source = Path(scratch) if self._spare else self._folder
+            train, dev = source / "train.conllu", source / "dev.conllu"
+            if self._spare:
+                for path, sentences in ((train, self._spare), (dev, self.dev)):
+                    path.write_text("".join(map(Sentence.to_conllu, sentences)), encoding="utf-8")
+            training.train(read_config(kind, KEYS[kind]), train, dev, out, CPU, reader, resume=True)
+        return out
+
+    def with_tagger(self, kind: str) -> Path:
+        """Every kind gets the greedy model's tagger, and thresholds that are tuned for itself."""
+        if kind == "greedy":
+            return self.trained(kind)
+        out = self._runs / f"{kind}-{self._folder.name}-constrained"
+        if (out / folders.MANIFEST).exists():
+            return out
+        greedy, theirs = read_model(self.trained("greedy"), {})
+        sizes = {key: getattr(greedy, key) for key in TAGGER_KEYS}
+        config, state = read_model(self.trained(kind), {})
+        config = overridden(config, {"constraints": EVERY_CONSTRAINT, **sizes})
+        state.weights.update({n: w for n, w in theirs.weights.items() if n.startswith(TAGGER)})
+        _, thresholds = best_thresholds(config, state, CPU, parser_class(kind), self.dev)
+        folders.save(out, config, with_thresholds(state, thresholds))
+        return out
+
+
+class Result(NamedTuple):
+    strata: list[Stratum]  # each sentence's right heads, and its words
+    counts: dict[str, int]
+
+    @property
+    def uas(self) -> float:
+        return percent(
+            sum(own.matched for own in self.strata), sum(own.gold for own in self.strata)
+        )
+
+
+def load(folder: Path, **overrides: object) -> Model:
+    return tv.load(folder, device="cpu", overrides=overrides)
+
+
+def result(folder: Path, test: list[Sentence], **overrides: object) -> Result:
+    model, found = load(folder, **overrides), []
+    hidden = [gold.with_tree([None] * len(gold), "_" * len(gold)) for gold in test]
+    for gold, parsed in zip(test, model.parse(hidden), strict=True):
+        right = sum(ours == wanted for ours, wanted in zip(parsed.heads, gold.heads, strict=True))
+        found.append(Stratum(right, len(gold), len(gold)))
+    return Result(found, model.counts)
+
+
+def tagger_table(treebanks: Mapping[str, Treebank]) -> str:
+    rows = []
+    for language, treebank in treebanks.items():
+        config, state = read_model(treebank.trained("greedy"), {})
+        scores = head_scores(config, saved_tagger(config, state.weights, CPU), treebank.test)
+        thresholds = config.thresholds(state.weights)
+        heads = thresholds.decide(scores).heads
+        decided = heads[..., None] == tagged_heads(heads.shape[1], CPU)
+        decided[:, 0, 1] = False  # that 0 is a root's
+        for name, counts in strata(decided, answers_of(treebank.test)).items():
+            shares = precision_and_recall(counts)
+            rows.append(
+                [
+                    language if name == QUESTIONS[0] else "",
+                    name.upper(),
+                    f"{getattr(thresholds, name):.2f}",
+                    *(f"{count:,}" for count in (counts.gold, counts.predicted)),
+                    *(f"{shares[key]:.2f}" for key in ("precision", "f1")),
+                ]
+            )
+    return table(["", "tag", "threshold", "gold", "predicted", "precision", "F"], rows)
+
+
+def greedy_tables(treebanks: Mapping[str, Treebank]) -> tuple[str, str]:
+    """Of UAS, and of cycles."""
+    scores, cycles = {name: [name] for name in CONSTRAINTS}, []
+    for language, treebank in treebanks.items():
+        folder, test = treebank.trained("greedy"), treebank.test
+        for name in CONSTRAINTS:
+            raw, repaired = (
+                result(folder, test, constraints=name, repair=r) for r in (False, True)
+            )
+            scores[name].append(f"{raw.uas:.2f} / {repaired.uas:.2f}")
+            if name in ("none", EVERY_CONSTRAINT):
+                share = percent(raw.counts["cyclic_sentences"], len(test))
+                cycles.append([language, name, raw.counts["cycles"], f"{share:.1f}%"])
+    return (
+        table(["constraints", *treebanks], scores.values()),
+        table(["", "constraints", "cycles", "sentences with one"], cycles),
+    )
+
+
+def parsers_table(treebanks: Mapping[str, Treebank]) -> str:
+    rows = []
+    for kind in KEYS:
+        for language, treebank in treebanks.items():
+            folder, test = treebank.with_tagger(kind), treebank.test
+            free, held = result(folder, test, constraints="none"), result(folder, test)
+            rows.append(
+                [
+                    f"`{kind}`",
+                    language,
+                    f"{free.uas:.2f}",
+                    f"{held.uas:.2f}",
+                    f"{held.uas - free.uas:+.2f}",
+                    f"{shuffling_test(free.strata, held.strata):.4f}",
+                    f"{percent(held.counts['relaxed'], len(test)):.1f}%",
+                ]
+            )
+    columns = ["UAS", "with constraints", "gain", "p", "sentences relaxed"]
+    return table(["model", "language", *columns], rows)
+
+
+def speed_table(treebank: Treebank) -> str:
+    names, test = ("none", EVERY_CONSTRAINT), treebank.test
+    models = {
+        (kind, name): load(treebank.with_tagger(kind), constraints=name)
+        for kind in KEYS
+        for name in names
+    }
+    seconds = side_by_side(
+        {key: lambda m=model: m.parse_window(test) for key, model in models.items()}, rounds=5
+    )
+    words, peer = sum(map(len, test)), seconds["neural", "none"]
+    rows = [
+        [f"`{kind}`", name, f"{words / own / 1e3:.0f}", f"{peer / own:.1f}x"]
+        for (kind, name), own in seconds.items()
+    ]
+    return table(["model", "constraints", "1000 words/s", "speed against `neural`"], rows)
+
+
+def main() -> None:
+    root = Path(__file__).parent.parent
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("treebanks", type=Path, help=f"holds {', '.join(FOLDERS.values())}")
+    parser.add_argument("--runs", type=Path, default=root / "runs", help="where models are kept")
+    parser.add_argument("--docs", type=Path, default=root / "docs")
+    arguments = parser.parse_args()
+    for folder in FOLDERS.values():
+        if not (arguments.treebanks / folder).is_dir():
+            parser.error(f"{arguments.treebanks / folder} is not a folder")
+    treebanks = {
+        language: Treebank(arguments.treebanks / folder, arguments.runs)
+        for language, folder in FOLDERS.items()
+    }
+    gc.freeze()  # or the collector walks the treebanks during the timed runs
+    scores, cycles = greedy_tables(treebanks)
+    sections = [
+        "### The tagger's decisions (the paper's figure 1)",
+        tagger_table(treebanks),
+        "### UAS of the greedy parser, without / with repair (figure 2)",
+        scores,
+        "### Cycles before repair",
+        cycles,
+        "### Do the constraints help a stronger parser?",
+        parsers_table(treebanks),
+        "### Speed on English",
+        f"Measured on {machine()}.",
+        speed_table(treebanks["English"]),
+    ]
+    write_results(arguments.docs / "sogaard-kuhn.md", sections)
+
+
+if __name__ == "__main__":
+    main()
