@@ -1,15 +1,18 @@
 """The keys of `configs/vine.toml`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
-from tensorvine.parsers.protocol import Config, OrNone
+from tensorvine.parsers.constraining import TAGGER_KEYS, ConstraintKeys
+from tensorvine.parsers.protocol import Auto, OrNone
 from tensorvine.treebank import Sentence
 
+_USUAL_TIGHTENING = 0.1
 
-class VineConfig(Config):
-    fixed_by_training = ("model", "tags")
+
+class VineConfig(ConstraintKeys):
+    fixed_by_training = ("model", "tags", *TAGGER_KEYS)
 
     automata: Literal["A", "B", "C"] = Field("C", description="A, B or C")
     length: Literal["auto", "none", "d", "h", "dhc"] = Field(
@@ -19,15 +22,37 @@ class VineConfig(Config):
         None, description="a whole number from 1, or none"
     )
     tags: Literal["upos", "xpos"] = Field("upos", description="upos or xpos")
-    bounds: Literal["uniform"] = Field("uniform", description="uniform")
-    search: Literal["chart"] = Field("chart", description="chart")
+    bounds: Literal["uniform", "typed"] = Field("uniform", description="uniform or typed")
+    tightening: Annotated[float, Field(ge=0, le=1)] | Auto = Field(
+        "auto", description="a share from 0 to 1, or auto"
+    )
+    search: Literal["chart", "agenda"] = Field("chart", description="chart or agenda")
     smoothing: float = Field(1.0, ge=1e-6, le=1e6, description="a number from 1e-6 to 1e6")
+
+    @model_validator(mode="after")
+    def _tightening_applies(self) -> Self:
+        if self.bounds == "uniform" and self.tightening != "auto":
+            raise ValueError(
+                f"tightening={self.tightening} needs bounds=typed; "
+                "with bounds=uniform, set tightening=auto"
+            )
+        return self
+
+    @property
+    def bounded(self) -> bool:
+        """Whether a parse is a vine of fragments, and not one tree."""
+        return self.k is not None or self.bounds == "typed"
+
+    @property
+    def broken_share(self) -> float:
+        """How many of the training arcs typed bounds may break."""
+        return _USUAL_TIGHTENING if self.tightening == "auto" else self.tightening
 
     @property
     def length_factor(self) -> str:
         """A factor charges for arcs and not for roots, so under a bound it breaks up the parse."""
         if self.length == "auto":
-            return "dhc" if self.k is None else "none"
+            return "none" if self.bounded else "dhc"
         return self.length
 
     def tags_of(self, sentence: Sentence) -> list[str]:

@@ -8,6 +8,8 @@ stands for every unseen tag, and side 0 is left.
     arcs       head tag, child tag, side, 0 for the nearest child or 1 for a later one, length
     roots      previous root's tag, next root's tag; -1 is the sentence's edge
     relations  head tag (-1 for a root of the gold tree), child tag, side, relation
+
+With typed bounds, `tightening` is the path of `bounds.py`.
 """
 
 from collections import Counter
@@ -17,6 +19,7 @@ from typing import Any
 import torch
 
 from tensorvine.parsers.protocol import State
+from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.treebank import Sentence, graft, lift
 
@@ -32,6 +35,9 @@ class VineCounter:
         self._counts: dict[str, Counter[tuple[int, ...]]] = {
             name: Counter() for name in _EVENT_COLUMNS
         }
+        # Typed bounds are known only after the last tree, so until then none can be counted.
+        self._waiting: list[bounds.Tree] = []
+        self._path: bounds.Path | None = None
 
     def check(self, sentence: Sentence) -> None:
         self._config.check_tags(sentence)
@@ -48,9 +54,19 @@ class VineCounter:
             grafted = graft(lifted, self._config.k)
             changes["lifted_arcs"] += _differences(gold, lifted)
             changes["grafted_arcs"] += _differences(lifted, grafted)
-            self._count_vine(tags, grafted)
+            if self._config.bounds == "typed":
+                self._waiting.append(bounds.Tree(tags[1:], grafted))
+            else:
+                self._count_vine(tags, grafted)
             self._count_relations(tags, gold, sentence)
         return changes
+
+    def _count_under_typed_bounds(self) -> None:
+        self._path = bounds.path_from_trees(self._waiting)
+        table = bounds.bounds_on(self._path, self._config.broken_share, len(self._tags) + 1).numpy()
+        for tree in self._waiting:
+            self._count_vine([EDGE, *tree.tags], bounds.grafted(tree, table.item))
+        self._waiting = []
 
     def _count_vine(self, tags: list[int], heads: list[int]) -> None:
         self._counts["words"].update((tag,) for tag in tags[1:])
@@ -76,7 +92,9 @@ class VineCounter:
         return {}
 
     def state(self) -> State:
-        weights = {}
+        if self._waiting:
+            self._count_under_typed_bounds()
+        weights = {} if self._path is None else {"tightening": self._path}
         for name, counts in self._counts.items():
             rows = sorted((*event, count) for event, count in counts.items())
             weights[name] = torch.tensor(rows, dtype=torch.int64).view(-1, _EVENT_COLUMNS[name] + 1)

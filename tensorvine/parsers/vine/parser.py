@@ -1,24 +1,32 @@
-"""Parses tag sequences with the grammar, through `VineCRF`."""
+"""Parses tag sequences with the grammar, through `VineCRF` or the agenda parser."""
 
+import math
 import warnings
 from collections import Counter
 from functools import partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from tensorvine.charts.native import import_kernels
 from tensorvine.constraints import Masker
 from tensorvine.distributions import RootBigram, Valence, VineCRF
 from tensorvine.parsers import decoding
+from tensorvine.parsers.constraining import Constraints
+from tensorvine.parsers.head_tagging import TaggerLearner
 from tensorvine.parsers.protocol import Config, Request, State
+from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.parsers.vine.counting import EDGE, VineCounter
 from tensorvine.parsers.vine.estimation import LONG, Grammar, estimate, length_prior
 from tensorvine.treebank import Sentence, graft, lift
 from tensorvine.treebank.formats import Format
+
+if TYPE_CHECKING:
+    from tensorvine.parsers.vine.agenda import AgendaSearch
 
 
 class VineParser:
@@ -29,24 +37,37 @@ class VineParser:
     def __init__(self, config: VineConfig, state: State, device: torch.device) -> None:
         self._config, self._device = config, device
         self.counts: Counter[str] = Counter()
+        self.work: Counter[str] = Counter()
         self.masker: Masker | None = None
         self._tags = {tag: index for index, tag in enumerate(state.vocabularies["tags"], start=1)}
-        self.single_root, self._root_states = config.k is None, len(self._tags) if config.k else 0
+        self.single_root = not config.bounded
+        self._root_states = len(self._tags) if config.bounded else 0
         self._relations = state.vocabularies["relations"]
         self._grammar = Grammar._make(
             table.contiguous().to(device) for table in estimate(config, state)
         )
+        self._constraints = Constraints(config, state.weights, device, self.counts)
+        self._typed = _typed_bounds(config, state) if config.bounds == "typed" else None
+        self._k = config.k if self._typed is None else int(self._typed.max())
+        self._agenda: AgendaSearch | None = None
+        if config.search == "agenda":
+            search = import_kernels("tensorvine.parsers.vine.agenda").AgendaSearch
+            # An unseen tag and the sentence's edge are states too.
+            self._agenda = search(config, self._root_states + 2, self.work)
 
     @staticmethod
-    def learner(config: VineConfig, device: torch.device) -> VineCounter:
-        return VineCounter(config)
+    def learner(config: VineConfig, device: torch.device) -> TaggerLearner:
+        return TaggerLearner(VineCounter(config), config, device, VineParser)
 
     def _bound(self, words: int) -> int:
-        return min(self._config.k or words, words - 1)
+        return min(self._k or words, words - 1)
 
     def check(self, sentence: Sentence) -> None:
         self._config.check_tags(sentence)
-        decoding.check_size(sentence, self._bound(len(sentence)), self._root_states)
+        k = self._bound(len(sentence))
+        decoding.check_size(sentence, k, self._root_states)
+        if self._agenda:
+            self._agenda.check(sentence, k)
 
     def cost(self, words: int) -> int:
         return words * (2 * self._bound(words) + 1 + self._root_states)
@@ -60,7 +81,9 @@ class VineParser:
             column = self._config.tags.upper()
             warnings.warn(f"most {column} tags of the input are unknown to the model", stacklevel=1)
         complete = partial(self._with_relations, sentences, tags)
-        return decoding.answer(self._chart(tags, lengths), sentences, request, complete)
+        chart = self.chart(tags, lengths, sentences if request.keep_heads else None)
+        chart = self._constraints.narrowed(chart, sentences, request)
+        return decoding.answer(chart, sentences, request, complete, self._agenda)
 
     def _with_relations(
         self, sentences: list[Sentence], tags: Int[Tensor, "batch words"], heads: decoding.Heads
@@ -79,10 +102,13 @@ class VineParser:
 
     def oracle(self, gold: Sentence) -> Sentence:
         heads = gold.known_heads()
-        if self._config.k is None:
+        if self.single_root:
             root = heads.index(0) + 1
             heads = [head or root * (word != root) for word, head in enumerate(heads, start=1)]
         heads = graft(lift(heads), self._config.k)
+        if self._typed is not None:
+            tree = bounds.Tree(self.encode([gold])[0][0].tolist(), heads)
+            heads = bounds.grafted(tree, self._typed.numpy().item)
         return gold.with_tree(heads, [word.deprel for word in gold.words])
 
     def encode(self, sentences: list[Sentence]) -> tuple[Int[Tensor, "batch words"], list[int]]:
@@ -96,11 +122,17 @@ class VineParser:
 
     def distribution(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> VineCRF:
         """A parse's score is its log probability."""
-        return self._chart(tags, lengths).distribution()
+        return self.chart(tags, lengths).distribution()
 
-    def _chart(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> decoding.Chart:
+    def chart(
+        self,
+        tags: Int[Tensor, "batch words"],
+        lengths: list[int],
+        given: list[Sentence] | None = None,
+    ) -> decoding.Chart:
+        """`given` has heads that are to be kept."""
         grammar, words = self._grammar, tags.shape[1]
-        if self._config.k is None:
+        if self.single_root:
             position = torch.arange(words, device=self._device)
             arcs, first = self._arcs(tags[:, :, None], tags[:, None], position[:, None] - position)
             valence = Valence(grammar.stop[tags], first)
@@ -109,10 +141,9 @@ class VineParser:
             )
         k = self._bound(words)
         heads = torch.nn.functional.pad(tags, (k, k)).unfold(1, 2 * k + 1, 1)
-        arcs, first = self._arcs(
-            heads, tags[..., None], torch.arange(-k, k + 1, device=self._device)
-        )
-        return decoding.Chart(
+        offset = torch.arange(-k, k + 1, device=self._device)
+        arcs, first = self._arcs(heads, tags[..., None], offset)
+        chart = decoding.Chart(
             arcs,
             arcs.new_zeros(tags.shape),
             lengths,
@@ -120,6 +151,37 @@ class VineParser:
             valence=Valence(grammar.stop[tags], first),
             root_bigram=RootBigram(tags, grammar.root_bigram),
         )
+        if self._typed is None:
+            return chart
+        longest = self._typed.to(self._device).take(self._types(heads, tags[..., None], offset))
+        too_long = offset.abs() > longest
+        if given:
+            too_long = self._sparing_given(too_long, chart, given)
+        return chart._replace(arcs=arcs.masked_fill_(too_long, -math.inf))
+
+    def _sparing_given(
+        self,
+        too_long: Bool[Tensor, "batch words slots"],
+        chart: decoding.Chart,
+        given: list[Sentence],
+    ) -> Bool[Tensor, "batch words slots"]:
+        """Typed bounds yield to a given head, and wholly if the words under it need that."""
+        free = decoding.padded([sentence.heads for sentence in given], chart.root) < 0
+        too_long = too_long & free[..., None]
+        masked = chart._replace(arcs=chart.arcs.masked_fill(too_long, -math.inf))
+        stuck = decoding.held_to_given(masked.on_cpu(), given).distribution().max.isneginf()
+        if stuck.any():
+            self.counts["loosened"] += int(stuck.sum())
+        return too_long & ~stuck.to(self._device)[:, None, None]
+
+    def _types(
+        self,
+        heads: Int[Tensor, "*#slots"],
+        children: Int[Tensor, "*#slots"],
+        offset: Int[Tensor, "..."],
+    ) -> Int[Tensor, "*slots"]:
+        """Each arc's place in a table by head, child and side."""
+        return (heads * len(self._grammar.root) + children) * 2 + (offset < 0)
 
     def _arcs(
         self,
@@ -129,7 +191,7 @@ class VineParser:
     ) -> tuple[Float[Tensor, "*slots"], Float[Tensor, "*slots"]]:
         """Arc scores, and what a nearest child adds. The offset is head minus child."""
         grammar, length = self._grammar, offset.abs().clamp_min(1)
-        kind = (heads * len(grammar.root) + children) * 2 + (offset < 0)
+        kind = self._types(heads, children, offset)
         nearest, later = grammar.child.view(-1, 2).unbind(1)
         arcs = later.take(kind)
         first = nearest.take(kind) - arcs
@@ -138,3 +200,11 @@ class VineParser:
             arcs += grammar.length.take(grammar.length_context.take(kind) * LONG + column)
             arcs += (LONG * length_prior(length.float())).log().where(length >= LONG, 0)
         return arcs, first
+
+
+def _typed_bounds(config: VineConfig, state: State) -> bounds.Bounds:
+    path = state.weights.get("tightening")
+    if path is None:  # the model was trained with uniform bounds
+        path = bounds.path_from_counts(state.weights["arcs"])
+    table = bounds.bounds_on(path, config.broken_share, len(state.vocabularies["tags"]) + 1)
+    return table.clamp_max(config.k) if config.k and config.k < int(table.max()) else table
