@@ -5,11 +5,11 @@ from torch import nn
 from tensorvine.encoders.int8 import cpu, speed_up
 from tensorvine.encoders.recurrent import BiLSTM
 
-pytestmark = pytest.mark.skipif(not cpu.supported(), reason="needs AVX-512 VNNI")
+pytestmark = pytest.mark.skipif(not cpu.supported(seven_bits=True), reason="needs AVX2")
 
 
-def rounded(rows):
-    scale = rows.abs().amax(-1, keepdim=True).clamp_min(1e-20) / 127
+def rounded(rows, largest=127):
+    scale = rows.abs().amax(-1, keepdim=True).clamp_min(1e-20) / largest
     return (rows / scale).round() * scale
 
 
@@ -24,7 +24,8 @@ def test_a_linear_map_is_exact_for_rounded_numbers(rows, depth, columns, threads
     given[:1, 0] = 0
     given[:1, 1] = -given[:1, 1].abs()
     given = rounded(given * torch.logspace(-3, 3, rows)[:, None, None])
-    expected = given.double() @ rounded(linear.weight).double().T + linear.bias
+    weight = rounded(linear.weight, cpu.largest_weight())
+    expected = given.double() @ weight.double().T + linear.bias
     error = (cpu.Int8Linear(linear)(given) - expected).abs()
     assert error.shape == (rows, 2, columns)
     assert (error <= 1e-5 * (1 + given.abs().amax(-1, keepdim=True))).all()
@@ -60,5 +61,7 @@ def test_only_layers_of_a_size_that_fits_are_swapped():
     lstms = (BiLSTM(16, hidden, 1, 0, fast=True) for hidden in (16, 20))
     network = nn.Sequential(nn.Linear(32, 5), nn.Sequential(nn.Linear(5, 32), *lstms))
     speed_up(network)
+    assert isinstance(network[0], cpu.Int8Linear) == cpu.supported()
+    speed_up(network, seven_bits=True)
     kinds = [type(part) for part in (network[0], *network[1])]
     assert kinds == [cpu.Int8Linear, nn.Linear, cpu.Int8BiLSTM, BiLSTM]

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from numba.core.registry import cpu_target
 from torch import Tensor, nn
 
 from tensorvine.charts.native.threads import run
-from tensorvine.encoders.int8.cpu.intrinsics import COLUMNS, LANES, ROWS, ZERO
+from tensorvine.encoders.int8.cpu.intrinsics import COLUMNS, LANES, ROWS, ZERO, has
 from tensorvine.encoders.int8.cpu.kernels import TILE, encode_sentences, map_rows
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 
@@ -18,9 +17,12 @@ _CACHE_LINE = 64
 Matrix = tuple[Float[Tensor, "columns depth"], Float[Tensor, " columns"]]
 
 
-def supported() -> bool:
-    """By what numba compiles for, which may be less than the machine has."""
-    return "+avx512vnni" in cpu_target.target_context.codegen().magic_tuple()[2]
+def supported(*, seven_bits: bool = False) -> bool:
+    return has("avx512vnni") or (seven_bits and has("avx2"))
+
+
+def largest_weight() -> int:
+    return 127 if has("avx512vnni") else 64
 
 
 def stand_in(module: nn.Module) -> nn.Module | None:
@@ -39,7 +41,7 @@ def _packed(matrices: Sequence[Matrix]) -> tuple[np.ndarray, np.ndarray]:
     for matrix, bias in matrices:
         spare = -len(matrix) % COLUMNS
         matrix = nn.functional.pad(matrix.detach(), (0, 0, 0, spare))
-        scale = matrix.abs().amax(1).clamp_min(1e-20) / 127
+        scale = matrix.abs().amax(1).clamp_min(1e-20) / largest_weight()
         whole = (matrix / scale[:, None]).round()
         tiles = whole.to(torch.int8).view(-1, COLUMNS, matrix.shape[1] // 4, 4)
         weights.append(tiles.transpose(1, 2).flatten())

@@ -1,9 +1,11 @@
 """The two steps that numba cannot write: floats to bytes, and a tile of byte products."""
 
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 # A tile's sums fill 24 of the 32 vector registers.
@@ -14,7 +16,11 @@ ZERO = 128
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _SUMS, _FLOATS = ir.VectorType(_INT32, LANES), ir.VectorType(ir.FloatType(), LANES)
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
-_VECTORS = COLUMNS // LANES
+
+
+def has(feature: str) -> bool:
+    """By what numba compiles for, which may be less than the machine has."""
+    return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 def _pointer(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, start: Any) -> ir.Value:
@@ -34,11 +40,32 @@ def store_bytes(_: Any, array: Any, start: Any, whole_numbers: Any) -> Any:
     return types.none(array, types.intp, whole_numbers), emit
 
 
+def _add_products(builder: ir.IRBuilder, total: Any, unsigned: Any, signed: Any) -> ir.Value:
+    """In each lane, the total and the products of four bytes with four others."""
+
+    def call(name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{name}")
+        return builder.call(function, args)
+
+    if total.type == _SUMS:
+        return call("avx512.vpdpbusd.512", _SUMS, total, unsigned, signed)
+    # AVX2 adds two products in 16 bits, which is why its weights have only seven.
+    small, halves = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+    factors = builder.bitcast(unsigned, small), builder.bitcast(signed, small)
+    twos = call("avx2.pmadd.ub.sw", halves, *factors)
+    return builder.add(total, call("avx2.pmadd.wd", total.type, twos, halves([1] * 16)))
+
+
 @intrinsic
 def multiply_tile(
     _: Any, rows: Any, row_start: Any, weights: Any, weight_start: Any, depth: Any, tile: Any
 ) -> Any:
     """tile[ROWS, COLUMNS] = rows[ROWS, depth] times weights[depth / 4, COLUMNS, 4], as floats."""
+    # AVX2's registers hold the sums of only a part of the tile at a time.
+    lanes, height, width = (LANES, ROWS, COLUMNS // LANES) if has("avx512vnni") else (8, 2, 4)
+    vectors = COLUMNS // lanes
+    integers, floats = ir.VectorType(_INT32, lanes), ir.VectorType(ir.FloatType(), lanes)
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
         def pointer(kind: Any, array: Any, start: Any, item: ir.Type) -> ir.Value:
@@ -51,25 +78,28 @@ def multiply_tile(
             return builder.load(builder.gep(base, [index]), align=4)
 
         left = pointer(rows, args[0], args[1], _INT32)
-        right = pointer(weights, args[2], args[3], _SUMS)
-        signature = ir.FunctionType(_SUMS, [_SUMS] * 3)
-        dot = cgutils.get_or_insert_function(
-            builder.module, signature, "llvm.x86.avx512.vpdpbusd.512"
-        )
-        sums = [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in range(ROWS * _VECTORS)]
+        right = pointer(weights, args[2], args[3], integers)
+        out = pointer(tile, args[5], _INT64(0), floats)
         fours = builder.lshr(args[4], _INT64(2))
-        with cgutils.for_range(builder, fours) as loop:
-            columns = [load(right, loop.index, _VECTORS, _INT64(at)) for at in range(_VECTORS)]
-            for row in range(ROWS):
-                four = load(left, fours, row, loop.index)
-                first = builder.insert_element(_SUMS(ir.Undefined), four, _INT32(0))
-                spread = builder.shuffle_vector(first, first, _SUMS(None))
-                for total, column in zip(sums[row * _VECTORS :], columns, strict=False):
-                    builder.store(builder.call(dot, [builder.load(total), spread, column]), total)
-        out = pointer(tile, args[5], _INT64(0), _FLOATS)
-        for at, total in enumerate(sums):
-            value = builder.sitofp(builder.load(total), _FLOATS)
-            builder.store(value, builder.gep(out, [_INT64(at)]), align=4)
+
+        def fill(own_rows: range, own_vectors: range) -> None:
+            places = product(own_rows, own_vectors)
+            sums = {place: cgutils.alloca_once_value(builder, integers(None)) for place in places}
+            with cgutils.for_range(builder, fours) as loop:
+                columns = {at: load(right, loop.index, vectors, _INT64(at)) for at in own_vectors}
+                for row in own_rows:
+                    four = load(left, fours, row, loop.index)
+                    first = builder.insert_element(integers(ir.Undefined), four, _INT32(0))
+                    spread = builder.shuffle_vector(first, first, integers(None))
+                    for at, column in columns.items():
+                        total = _add_products(builder, builder.load(sums[row, at]), spread, column)
+                        builder.store(total, sums[row, at])
+            for (row, at), total in sums.items():
+                value = builder.sitofp(builder.load(total), floats)
+                builder.store(value, builder.gep(out, [_INT64(row * vectors + at)]), align=4)
+
+        for at, row in product(range(0, vectors, width), range(0, ROWS, height)):
+            fill(range(row, row + height), range(at, at + width))
         return context.get_dummy_value()
 
     return types.none(rows, types.intp, weights, types.intp, types.intp, tile), emit
