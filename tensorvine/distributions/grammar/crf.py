@@ -140,7 +140,8 @@ class GrammarCRF(Layer):
         if not isinstance(threshold, Real) or not 0 <= float(threshold) <= 1:
             raise ValueError(f"expected threshold to be a number from 0 to 1, got {threshold!r}")
         with torch.no_grad():
-            gains = self._marginals_with_nodes().present()[-1].nan_to_num(0) - threshold
+            # In place, as this is by far the largest tensor.
+            gains = self._marginals_with_nodes().present()[-1].nan_to_num_(0).sub_(threshold)
             allowed = information.support(self._inputs.scores())
             return ops.best(allowed._replace(nodes=gains), self._frame, self._backend)[1]
 

@@ -1,11 +1,24 @@
 """The keys of `configs/pcfg.toml`."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, FiniteFloat, model_validator
 
+from tensorvine.charts.grammar.pruned.settings import Agenda, Beam, CoarseToFine, Pruning
 from tensorvine.parsers.masking import MaskConfig
-from tensorvine.parsers.protocol import OrNone
+from tensorvine.parsers.protocol import Auto, OrNone
+
+# Each pruned search's keys, in the order of its settings, and what auto stands for.
+_SEARCHES: dict[str, tuple[type[Pruning], dict[str, float]]] = {
+    "beam": (Beam, {"beam_width": 20, "beam_margin": 8}),
+    "coarse-to-fine": (CoarseToFine, {"coarse_threshold": 1e-4}),
+    "agenda": (Agenda, {"overparse": 8, "agenda_margin": 8}),
+}
+_Width = Annotated[Annotated[int, Field(ge=1, le=10**9)] | Auto | None, OrNone]
+_Margin = Annotated[Annotated[FiniteFloat, Field(gt=0)] | Auto | None, OrNone]
+_Posterior = Annotated[Annotated[float, Field(ge=0, lt=1)] | Auto | None, OrNone]
+_Factor = Annotated[Annotated[FiniteFloat, Field(ge=1)] | Auto | None, OrNone]
 
 
 class PcfgConfig(MaskConfig):
@@ -17,7 +30,16 @@ class PcfgConfig(MaskConfig):
     )
     parents: bool = Field(False, description="true or false")
 
-    search: Literal["chart"] = Field("chart", description="chart")
+    search: Literal["chart", "beam", "coarse-to-fine", "agenda"] = Field(
+        "chart", description="chart, beam, coarse-to-fine or agenda"
+    )
+    beam_width: _Width = Field("auto", description="a whole number from 1, none or auto")
+    beam_margin: _Margin = Field("auto", description="a number above 0, none or auto")
+    coarse_threshold: _Posterior = Field(
+        "auto", description="a number from 0 to below 1, none or auto"
+    )
+    overparse: _Factor = Field("auto", description="a number from 1, none or auto")
+    agenda_margin: _Margin = Field("auto", description="a number above 0, none or auto")
     decode: Literal["viterbi", "max-marginal"] = Field(
         "viterbi", description="viterbi or max-marginal"
     )
@@ -29,9 +51,37 @@ class PcfgConfig(MaskConfig):
     hidden: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
     layers: int = Field(2, ge=1, le=16, description="a whole number from 1 to 16")
     buckets: int = Field(1 << 16, ge=2, le=1 << 24, description="a whole number from 2 to 2**24")
-    precision: Literal["auto", "float32"] = Field("auto", description="auto or float32")
+    precision: Literal["auto", "int8", "float32"] = Field(
+        "auto", description="auto, int8 or float32"
+    )
     epochs: int = Field(20, ge=0, description="a whole number from 0")
     seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
+
+    @model_validator(mode="after")
+    def _check_keys_apply(self) -> Self:
+        for search, (_, keys) in _SEARCHES.items():
+            for key in keys:
+                if search != self.search and getattr(self, key) != "auto":
+                    raise ValueError(
+                        f"{key} is for search={search}; with search={self.search}, leave it at auto"
+                    )
+        return self
+
+    def pruning(self) -> Pruning | None:
+        """None for the exhaustive chart."""
+        if self.search == "chart":
+            return None
+        kind, defaults = _SEARCHES[self.search]
+        no_limit = 0.0 if kind is CoarseToFine else math.inf
+        given = [(getattr(self, key), default) for key, default in defaults.items()]
+        return kind._make({"auto": auto, None: no_limit}.get(own, own) for own, auto in given)
+
+    def superseded(self) -> tuple[str, ...]:
+        """A run from before the pruned searches has none of their keys."""
+        earlier = {"parents": False, "search": "chart", "precision": "auto"}
+        if "beam_width" in self.model_fields_set:
+            return ()
+        return tuple(key for key, value in earlier.items() if getattr(self, key) == value)
 
     @property
     def training_seed(self) -> int:

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from tensorvine.charts.grammar.pruned.tables import CountedGrammar
 from tensorvine.distributions import Grammar
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.counting import TOP, productions
@@ -37,7 +38,8 @@ class Pcfg(NamedTuple):
     names: list[str]
 
 
-def estimate(config: PcfgConfig, state: State) -> Pcfg:
+def estimate(config: PcfgConfig, state: State) -> tuple[Pcfg, CountedGrammar]:
+    """The grammar as the chart takes it, and as the pruned searches do."""
     rules, roots = _count_rules(config, state)
     symbols = sorted({*roots, *(symbol for rule in rules for symbol in rule)})
     number = {symbol: index for index, symbol in enumerate(symbols)}
@@ -67,7 +69,18 @@ def estimate(config: PcfgConfig, state: State) -> Pcfg:
     )
     names = [*state.vocabularies["tags"], *state.vocabularies["labels"], ""]
     shown = [names[symbol.node] for symbol in complete]
-    return Pcfg(grammar, binary_scores, unary_scores, (root / root.sum()).log(), shown)
+    pcfg = Pcfg(grammar, binary_scores, unary_scores, (root / root.sum()).log(), shown)
+
+    tags = len(state.vocabularies["tags"])
+    seen = np.array([totals[symbol] for symbol in symbols], np.float64)
+    _, tag, count = state.weights["tagged_words"].numpy().T
+    seen[:tags] = np.bincount(tag, count, tags)
+    owners = [number[Symbol(False, own.is_phrase, own.node, own.parent)] for own in symbols]
+    # Without parents and children, which leaves the Markov-0 grammar.
+    _, coarse = np.unique([symbol[:3] for symbol in symbols], axis=0, return_inverse=True)
+    scores = pcfg.binary.numpy(), pcfg.unary.numpy(), pcfg.root.numpy()
+    counts = seen / roots.total()
+    return pcfg, CountedGrammar(grammar, tags, *scores, counts, np.array(owners), coarse.ravel())
 
 
 def _count_rules(config: PcfgConfig, state: State) -> tuple[Counter[Rule], Counter[Symbol]]:

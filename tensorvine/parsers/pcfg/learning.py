@@ -22,7 +22,7 @@ def new_tagger(config: PcfgConfig) -> BoundaryTagger:
         hidden=config.hidden,
         layers=config.layers,
         buckets=config.buckets,
-        fast=config.precision == "auto",
+        fast=config.precision != "float32",
     )
 
 

@@ -1,11 +1,13 @@
 """Tags a batch, and parses it in the chart that the tags leave open."""
 
+from copy import deepcopy
 from typing import ClassVar
 
 import torch
 
 from tensorvine.constraints import Masker
 from tensorvine.distributions import Cell
+from tensorvine.encoders.int8 import speed_up
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.learning import PcfgLearner, check_has_tagger, new_tagger
 from tensorvine.parsers.pcfg.search import Search
@@ -35,6 +37,10 @@ class PcfgParser:
             tagger.load_state_dict({n: state.weights[f"tagger.{n}"] for n in tagger.state_dict()})
             self.masker = Masker(tagger.to(device).eval(), self._policies, config.binarisation)
         self._tagger = self.masker.tagger if self.masker and config.constraints != "none" else None
+        if self._tagger and config.precision == "int8" and device.type == "cpu":
+            # A copy, as the masker's own may be trained further or moved. The table is shared.
+            self._tagger = deepcopy(self._tagger, {id(tagger.embedding): tagger.embedding})
+            speed_up(self._tagger, seven_bits=True)
 
     @staticmethod
     def learner(config: PcfgConfig, device: torch.device) -> PcfgLearner:
@@ -61,7 +67,9 @@ class PcfgParser:
 
     def oracle(self, gold: Sentence) -> Sentence:
         """The gold phrases whose cells the mask and `max_width` leave open."""
-        mask = self.masker([gold.forms]).to("cpu") if self.masker else None
+        mask, side = None, self._config.binarisation
+        if self._tagger:
+            mask = self._policies.mask(self._tagger([gold.forms]), side).to("cpu")
         frame, phrases = self.search.distribution([gold.forms], mask)._frame, gold.known_phrases()
         first, last = torch.tensor([phrase[1:] for phrase in phrases]).long().view(-1, 2).T
         states = frame.states(torch.tensor(0), first, last)

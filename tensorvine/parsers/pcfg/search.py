@@ -1,14 +1,18 @@
-"""Finds each sentence's tree under a mask, or under a looser one if there is none."""
+"""Finds each sentence's tree under a mask and pruning, or under looser ones if there is none."""
 
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from tensorvine.charts.chart import numba_module
+from tensorvine.charts.grammar.pruned.settings import Pruning
 from tensorvine.constraints import Policies, Ratios
 from tensorvine.distributions import GrammarCRF, WordMask
 from tensorvine.parsers.pcfg.config import PcfgConfig
@@ -16,6 +20,9 @@ from tensorvine.parsers.pcfg.estimation import estimate
 from tensorvine.parsers.pcfg.lexicon import Lexicon
 from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Phrase, Sentence
+
+if TYPE_CHECKING:
+    from tensorvine.charts.grammar.pruned.searches import Found, Searcher
 
 RETRIES = 3
 # Below a half, as F1 gains from a bracket that is right more often than half of F1.
@@ -27,14 +34,22 @@ class Search:
     """It runs on the CPU whatever the tagger's device, as only there do masks save memory."""
 
     def __init__(self, config: PcfgConfig, state: State) -> None:
-        self.config, self.pcfg, self.lexicon = config, estimate(config, state), Lexicon(state)
+        self.config, self.lexicon = config, Lexicon(state)
+        self.pcfg, self.counted = estimate(config, state)
+        self.pruning = config.pruning()
+        if self.pruning is not None:
+            self._searcher: Searcher = numba_module("grammar.pruned.searches").Searcher(
+                self.counted
+            )
         self.counts = Counter(retried=0, flat=0)
         self._tags = len(state.vocabularies["tags"])
         hidden = [""] * (self.pcfg.grammar.symbols - len(self.pcfg.names))
         self._names = np.array([*self.pcfg.names, *hidden], dtype=object)
         self._is_phrase = (self._names != "") & (np.arange(len(self._names)) >= self._tags)
 
-    def distribution(self, words: list[list[str]], mask: WordMask | None) -> GrammarCRF:
+    def distribution(
+        self, words: list[list[str]], mask: WordMask | Int[Tensor, "batch first last"] | None
+    ) -> GrammarCRF:
         """A derivation's score is its log probability."""
         return GrammarCRF(
             self.pcfg.grammar,
@@ -53,7 +68,7 @@ class Search:
         """Without ratios, nothing is masked."""
         parsed: dict[int, Sentence] = {}
         pending = list(range(len(sentences)))
-        for attempt in range(1 if ratios is None else 1 + RETRIES):
+        for attempt, (own_policies, pruning) in enumerate(self._attempts(ratios, policies)):
             if not pending:
                 break
             self.counts["retried"] += len(pending) * (attempt == 1)
@@ -61,23 +76,42 @@ class Search:
             if ratios is not None:
                 begin, end, unary = (part[pending, : max(map(len, batch))] for part in ratios[:3])
                 own = Ratios(begin, end, unary, ratios.lengths[pending])
-                mask, policies = policies.mask(own, self.config.binarisation), policies.looser()
-            trees = self._restored(batch, self._decoded(batch, mask))
+                mask = own_policies.mask(own, self.config.binarisation).to("cpu")
+            trees = self._restored(batch, self._decoded(batch, mask, pruning))
             parsed.update((index, tree) for index, tree in zip(pending, trees, strict=True) if tree)
             pending = [index for index in pending if index not in parsed]
         self.counts["flat"] += len(pending)
         return [parsed.get(index) or self._flat(given) for index, given in enumerate(sentences)]
 
+    def _attempts(
+        self, ratios: Ratios | None, policies: Policies
+    ) -> Iterator[tuple[Policies, Pruning | None]]:
+        """The exhaustive chart has the last word, so pruning alone never makes a tree flat."""
+        masks = [policies]
+        for _ in range(0 if ratios is None else RETRIES):
+            masks.append(masks[-1].looser())
+        if self.pruning is None:
+            yield from ((mask, None) for mask in masks)
+            return
+        for mask in masks:
+            yield from ((mask, self.pruning), (mask, self.pruning.looser()))
+        yield masks[-1], None
+
+    def pruned(self, trees: GrammarCRF, pruning: Pruning, *, with_cells: bool = False) -> "Found":
+        """In the chart of a `distribution`."""
+        words = trees._inputs.scores().words
+        return self._searcher.search(pruning, words, trees._frame, with_cells=with_cells)
+
     def _decoded(
-        self, batch: list[Sentence], mask: WordMask | None
+        self, batch: list[Sentence], mask: WordMask | None, pruning: Pruning | None
     ) -> Int[Tensor, "batch nodes 3"]:
         words = [sentence.forms for sentence in batch]
-        trees = self.distribution(words, None if mask is None else mask.to("cpu"))
-        return (
-            trees.mode
-            if self.config.decode == "viterbi"
-            else trees.max_marginal(_BRACKET_THRESHOLD)
-        )
+        trees = self.distribution(words, mask)
+        if self.config.decode == "viterbi":
+            return trees.mode if pruning is None else self.pruned(trees, pruning).nodes
+        if pruning is not None:
+            trees = self.distribution(words, self.pruned(trees, pruning, with_cells=True).cells)
+        return trees.max_marginal(_BRACKET_THRESHOLD)
 
     def _restored(
         self, batch: list[Sentence], nodes: Int[Tensor, "batch nodes 3"]
