@@ -139,6 +139,7 @@ def sample_training(kind, folder):
     sizes = {
         "pcfg": SMALL_TAGGER,
         "spans": SMALL_ENCODER,
+        "phrases": [f"--set={key}" for key in ("embedding=8", "hidden=32", "rank=16")],
         "neural": [*SMALL_ENCODER, "--set=tokenizer_epochs=2"],
     }
     return ["train", kind, *map(str, [*files, "--out", folder]), *sizes[kind]]
@@ -165,6 +166,11 @@ def neural_model(tmp_path_factory):
 @pytest.fixture(scope="session")
 def spans_model(tmp_path_factory):
     return _trained("spans", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def phrases_model(tmp_path_factory):
+    return _trained("phrases", tmp_path_factory)
 
 
 @pytest.fixture

@@ -12,6 +12,9 @@ from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.heads import HeadRules, Pair, paired
 
+# After so many pairs in a row whose words differ, the fault is not in single sentences.
+_MOST_IN_A_ROW = 10
+
 
 def read_pairs(
     trees: StrPath,
@@ -41,6 +44,7 @@ def _parallel(
     check_inputs([trees, heads])
     reader.say(f"the dependencies for {trees} are read from {heads}")
     gold = reader.open(trees, [Format.BRACKETS], bar=reader.bar([trees], task))[1]
+    in_a_row = 0
     for blocks in zip_longest(gold, reader.open(heads, [Format.CONLLU])[1]):
         if None in blocks:
             extra, shorter = next(filter(None, blocks)), (trees, heads)[blocks.index(None)]
@@ -49,10 +53,12 @@ def _parallel(
         with reader.skipping():
             tree, parse = brackets.parse_block(blocks[0]), conllu.parse_block(blocks[1])
             try:
-                pair = paired(tree, parse)
+                pair, in_a_row = paired(tree, parse), 0
             except UserError as error:
                 if left_out is None:
                     raise
+                if (in_a_row := in_a_row + 1) >= _MOST_IN_A_ROW:
+                    raise UserError(f"{error}; the two files are out of step") from None
                 left_out["left_out"] += 1
                 reader.say(f"left out: {error}")
         if pair is not None:

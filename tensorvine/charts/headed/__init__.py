@@ -1,0 +1,1 @@
+"""Lexicalised CKY under given dependencies (Kong, Rush and Smith, 2015)."""
