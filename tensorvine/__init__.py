@@ -7,7 +7,7 @@ from tensorvine import process as _process  # noqa: F401  (it must be there befo
 from tensorvine.errors import UserError
 
 if TYPE_CHECKING:
-    from tensorvine import compat, constraints, semirings
+    from tensorvine import compat, constraints, contraction, semirings
     from tensorvine.distributions import (
         Cell,
         Grammar,
@@ -37,6 +37,7 @@ __all__ = [
     "WordMask",
     "compat",
     "constraints",
+    "contraction",
     "load",
     "read_brackets",
     "read_conllu",

@@ -1,0 +1,76 @@
+"""The way to OpenFst, which is an optional extra, and the limit on what it may build."""
+
+from types import ModuleType
+from typing import Any
+
+from tensorvine.errors import UserError
+
+Fst = Any
+EPSILON = 0
+MOST_ARCS = 5_000_000
+# An arc of the lattice is made in Python, and takes as long as this many that OpenFst makes.
+LATTICE_ARC = 10
+# A composition's size is known only afterwards. A loose bound on it may be this many times too big.
+SLACK = 8
+
+
+class LimitError(UserError):
+    """The cascade's automata would be too large."""
+
+
+def library() -> ModuleType:
+    try:
+        import pynini  # noqa: PLC0415
+    except ImportError:
+        raise UserError(
+            'the contraction parser needs pynini; install it with pip install "tensorvine[fst]"'
+        ) from None
+    return pynini
+
+
+def arc_count(fst: Fst) -> int:
+    return sum(map(fst.num_arcs, range(fst.num_states())))
+
+
+class Budget:
+    """The arcs that may be built for one sentence, in all its automata."""
+
+    def __init__(self, most_arcs: int) -> None:
+        self._most_arcs, self._spent = most_arcs, 0
+
+    def foresee(self, arcs: float) -> None:
+        if self._spent + arcs > self._most_arcs:
+            raise LimitError(
+                f"the automata would have more than {self._most_arcs:,} arcs; use fewer levels, "
+                "planes or parses, forbid more arcs, or raise most_arcs"
+            )
+
+    def spend(self, arcs: int) -> None:
+        self.foresee(arcs)
+        self._spent += arcs
+
+
+def automaton(states: int, arcs: list[tuple[int, int, int, int]], finals: list[int]) -> Fst:
+    """Unweighted, from (source, input, output, target). It starts in state 0."""
+    pynini = library()
+    fst, one = pynini.Fst(), pynini.Weight.one("tropical")
+    fst.add_states(states)
+    fst.set_start(0)
+    for source, read, written, target in arcs:
+        fst.add_arc(source, pynini.Arc(read, written, one, target))
+    for state in finals:
+        fst.set_final(state)
+    return fst.arcsort("ilabel")
+
+
+def one_of(symbols: Any) -> Fst:
+    return automaton(2, [(0, symbol, symbol, 1) for symbol in symbols], [1])
+
+
+def any_string(symbols: Any) -> Fst:
+    return automaton(1, [(0, symbol, symbol, 0) for symbol in symbols], [0])
+
+
+def is_empty(fst: Fst) -> bool:
+    """Of an automaton that has been trimmed."""
+    return fst.num_states() == 0

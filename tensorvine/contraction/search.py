@@ -1,0 +1,107 @@
+"""Runs the cascade as often as a sentence needs.
+
+One run finds the best projective tree, or the k best. Otherwise a run's best string can have a
+cycle through two planes, or be a tree that was found before. It is then cut out of the lattice.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from tensorvine.contraction.lattice import Bounds, Candidate, Cut, build_lattice, most_overlapping
+from tensorvine.contraction.openfst import Budget
+from tensorvine.contraction.passes import best_parses
+from tensorvine.contraction.patterns import Constraint
+from tensorvine.treebank.transforms import find_cycle
+
+# The lattice is exponential in the overlapping arcs of its other planes. With more than these, the
+# search starts from the cheapest candidates, and widens until no other could do better.
+_FEW_OVERLAPPING = 4
+_FIRST_BEAM, _WIDENING = 0.1, 1.5
+
+
+def search(
+    candidates: list[Candidate], tags: Sequence[str], constraint: Constraint, bounds: Bounds, k: int, budget: Budget
+) -> list[list[Candidate]]:
+    if len({own.word for own in candidates}) < len(tags):
+        return []
+
+    def run(kept: list[Candidate], beam: float, cuts: list[Cut], k: int) -> list[list[Candidate]]:
+        # No word has two arcs, so this many levels contract every tree.
+        enough = most_overlapping(_extents(kept))
+        if bounds.planes > 1 and enough <= bounds.levels:
+            kept = _moving_only_if_crossed(kept)
+        own = bounds._replace(levels=min(bounds.levels, enough), beam=beam)
+        lattice = build_lattice(kept, tags, constraint, own, cuts, budget)
+        return [sorted(parse) for parse in best_parses(lattice, own, k, budget)]
+
+    if bounds.planes == 1 and (k == 1 or len(constraint.classes) == 1):
+        return run(candidates, math.inf, [], k)
+
+    variants, dearest = defaultdict(list), defaultdict[int, float](float)
+    for own in candidates:
+        variants[own.word, own.head].append(own)
+        dearest[own.word] = max(dearest[own.word], own.cost)
+
+    def whatever_the_relations(arcs: list[Candidate]) -> Cut:
+        return frozenset(variant for own in arcs for variant in variants[own.word, own.head])
+
+    moving = list({own.span for own in candidates if own.movable and bounds.planes > 1})
+    beam = math.inf if most_overlapping(moving) <= _FEW_OVERLAPPING else 0.0
+    found: list[list[Candidate]] = []
+    cuts: list[Cut] = []
+    while len(found) < k:
+        parses = run([own for own in candidates if own.cost <= beam], beam, cuts, 1)
+        cost = _cost(parses[0]) if parses else math.inf
+        if cost > beam:
+            # The margin is for sums taken in another order.
+            beam = min(cost * (1 + 1e-9), max(beam * _WIDENING, _FIRST_BEAM))
+            beam = beam if beam < sum(dearest.values()) else math.inf
+            continue
+        if not parses:
+            break
+        (parse,) = parses
+        heads = [own.head for own in parse]
+        if cycles := _cycles(heads):
+            cuts += [whatever_the_relations([parse[word - 1] for word in own]) for own in cycles]
+        elif constraint.admits(heads, [own.relation_class for own in parse], tags):
+            found.append(parse)
+            cuts.append(whatever_the_relations(parse))
+        else:  # it met the constraint only with the brackets of two planes out of order
+            cuts.append(frozenset(parse))
+    return found
+
+
+def _cost(parse: list[Candidate]) -> float:
+    return sum(own.cost for own in parse)
+
+
+def _cycles(heads: list[int]) -> list[list[int]]:
+    heads, cycles = heads.copy(), []
+    while cycle := find_cycle(heads):
+        cycles.append(cycle)
+        heads[cycle[0] - 1] = 0
+    return cycles
+
+
+def _extents(candidates: list[Candidate]) -> list[tuple[int, int]]:
+    """From each word's first head to its last."""
+    extents: dict[int, tuple[int, int]] = {}
+    for word, head, *_ in candidates:
+        left, right = extents.get(word, (word, word))
+        extents[word] = min(left, head or word), max(right, head)
+    return list(extents.values())
+
+
+def _moving_only_if_crossed(candidates: list[Candidate]) -> list[Candidate]:
+    """With levels to spare, an arc that nothing crosses gains nothing from another plane."""
+    words = max(own.span[1] for own in candidates)
+    first, last = list(range(words + 1)), list(range(words + 1))
+    for left, right in {own.span for own in candidates}:
+        first[right], last[left] = min(first[right], left), max(last[left], right)
+
+    def is_crossed(left: int, right: int) -> bool:
+        under = slice(left + 1, right)
+        return right - left > 1 and (min(first[under]) < left or max(last[under]) > right)
+
+    return [own._replace(movable=own.movable and is_crossed(*own.span)) for own in candidates]
