@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 import tensorvine as tv
 from tensorvine import Sentence, Word
 from tensorvine.treebank import brackets
-from tensorvine.treebank.files import Block
+from tensorvine.treebank.blocks import Block
 
 
 def sentence(tags, heads=None, deprels=None):

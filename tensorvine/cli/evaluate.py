@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from tensorvine.cli.options import Device, ModelFolder, Overrides, SkipInvalid
+from tensorvine.cli.options import Device, Encoding, ModelFolder, Overrides, SkipInvalid
 from tensorvine.errors import UserError
 from tensorvine.treebank.files import STANDARD_STREAM, writing
 
@@ -28,6 +28,7 @@ def evaluate(
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
+    encoding: Encoding = None,
 ) -> None:
     """Score a model, or a file of parses, against gold trees."""
     from tensorvine.runs import corpus, evalb, evaluation
@@ -36,7 +37,7 @@ def evaluate(
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
     if (against or parameters) and (predicted is None or (against and parameters)):
         raise UserError("--against and --evalb each need --predicted, and do not go together")
-    with corpus.Reader(skip_invalid=skip_invalid) as reader:
+    with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
         if predicted is None:
             from tensorvine.runs import configs, models
 

@@ -8,6 +8,10 @@ from typer import Option
 Device = Annotated[
     str, Option("--device", metavar="DEVICE", help="auto, cpu, cuda, cuda:N or mps.")
 ]
+Encoding = Annotated[
+    str | None,
+    Option("--encoding", metavar="NAME", help="Such as cp1252, for input that is not Unicode."),
+]
 ModelFolder = Annotated[
     Path | None,
     Option("--model", metavar="DIR", help="A folder from train; the English model if left out."),

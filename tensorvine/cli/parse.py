@@ -3,15 +3,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from tensorvine.cli.options import Device, ModelFolder, Overrides, SkipInvalid
+from tensorvine.cli.options import Device, Encoding, ModelFolder, Overrides, SkipInvalid
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import STANDARD_STREAM, writing
+from tensorvine.treebank.files import STANDARD_STREAM, writing_text
 from tensorvine.treebank.formats import Format
 
 
 def parse(
     files: Annotated[
-        list[str] | None, Argument(metavar="[FILE]...", help="Standard input if none.")
+        list[str] | None, Argument(metavar="[FILE]...", help="Or folders; standard input if none.")
     ] = None,
     model: ModelFolder = None,
     given: Annotated[Format | None, Option("--from", help="Detected if left out.")] = None,
@@ -30,6 +30,7 @@ def parse(
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
+    encoding: Encoding = None,
     ray: Annotated[
         str | None, Option("--ray", metavar="local|ADDRESS", help="Parse in shards, on Ray.")
     ] = None,
@@ -51,19 +52,21 @@ def parse(
         from tensorvine.runs import ray_cluster, shard_jobs
 
         cluster = ray_cluster.Cluster(ray, device, workers)
-        with corpus.Reader(skip_invalid=skip_invalid) as reader:
+        with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
             saved = models.read_model(model, changes)
             shard_jobs.parse(paths, output, saved, request, given, reader, cluster)
         return
     if workers is not None:
         raise UserError("--workers needs --ray")
-    if skip_invalid:
-        corpus.check_not_an_input(output, paths)
+    corpus.check_output(output, paths, skip_invalid=skip_invalid)
     loaded = models.load(model, device=device, overrides=changes)
     intake = loaded.intake(request, given)
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
-    with corpus.Reader(skip_invalid=skip_invalid, bars=bars) as reader, writing(output) as stream:
+    with (
+        corpus.Reader(skip_invalid=skip_invalid, encoding=encoding, bars=bars) as reader,
+        writing_text(output) as stream,
+    ):
         for section in reader.sections(paths, "parsing", intake):
             stream.writelines(map(str.encode, loaded.written(section, request)))
         reader.say_fallbacks(loaded.counts)

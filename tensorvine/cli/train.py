@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from tensorvine.cli.mistakes import report
-from tensorvine.cli.options import Device, Overrides, SkipInvalid
+from tensorvine.cli.options import Device, Encoding, Overrides, SkipInvalid
 
 
 def train(
@@ -22,6 +22,7 @@ def train(
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
+    encoding: Encoding = None,
 ) -> None:
     """Train a model on a treebank. Under torchrun, the processes share each batch."""
     from tensorvine.runs import configs, corpus, training
@@ -29,9 +30,11 @@ def train(
 
     with (
         joined(report) as ranks,
-        corpus.Reader(skip_invalid=skip_invalid, quiet=not ranks.first) as reader,
+        corpus.Reader(
+            skip_invalid=skip_invalid, encoding=encoding, quiet=not ranks.first
+        ) as reader,
     ):
-        settings = configs.read_config(config, configs.parse_overrides(overrides or []))
+        settings = configs.read_config(config, configs.parse_overrides(overrides or []), encoding)
         found = ranks.device(device)
         ranks.check_alike({"config": settings.model_dump(), "kind of device": found.type})
         must_train = partial(training.must_train, out, settings, resume=resume, overwrite=overwrite)

@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from tensorvine.errors import UserError
 from tensorvine.parsers import kinds, parser_class
 from tensorvine.parsers.protocol import Config
-from tensorvine.treebank.files import StrPath, read_text
+from tensorvine.treebank.files import StrPath, read_text, reported
+from tensorvine.treebank.formats import Format, detect, peek
 
 _PACKAGE = Path(__file__).parent.parent
 # Inside an installed package, and beside it in a checkout.
@@ -28,18 +29,22 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, str]:
     return overrides
 
 
-def read_config(name: StrPath, overrides: Mapping[str, Any]) -> Config:
+def read_config(name: StrPath, overrides: Mapping[str, Any], encoding: str | None = None) -> Config:
     """`name` is a path, or the name of a config that ships in the package."""
     shipped = {path.stem: path for path in _SHIPPED.glob("*.toml")}
-    path = Path(name) if Path(name).is_file() else shipped.get(str(name), Path(name))
+    with reported(name, "read"):
+        path = Path(name) if Path(name).is_file() else shipped.get(str(name), Path(name))
     if not path.exists():
         raise UserError(
             f"no such file, nor one of the shipped configs: {', '.join(sorted(shipped))}", name
         )
+    text = read_text(path, encoding)
     try:
-        values = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise UserError(f"not valid TOML: {error}", path) from None
+        values = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = detect(peek(iter([text]), "")[0], prose=True)
+        hint = f"; it looks like {found}, which goes after --train" * (found != Format.TEXT)
+        raise UserError(f"not valid TOML: {error}{hint}", path) from None
     return overridden(make_config(values, path), overrides)
 
 

@@ -1,9 +1,10 @@
 """Streams sentences from files, with progress, and deals with the invalid ones."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, starmap, zip_longest
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
@@ -12,11 +13,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, text
+from tensorvine.treebank.blocks import Block, as_lines
+from tensorvine.treebank.encodings import checked_encoding
 from tensorvine.treebank.files import (
     STANDARD_STREAM,
-    Block,
     StrPath,
-    as_lines,
+    files_of,
     read_pieces,
     reported,
     source_name,
@@ -41,9 +43,16 @@ class Intake(NamedTuple):
 class Reader:
     """How one command reads. It reports on standard error, with bars if that is a terminal."""
 
-    def __init__(self, *, skip_invalid: bool, bars: bool = True, quiet: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        skip_invalid: bool,
+        encoding: str | None = None,
+        bars: bool = True,
+        quiet: bool = False,
+    ) -> None:
         self.skipped = self.kept = 0
-        self.skip_invalid = skip_invalid
+        self.skip_invalid, self.encoding = skip_invalid, checked_encoding(encoding)
         self._console = Console(stderr=True, soft_wrap=True, quiet=quiet)
         self._progress = Progress(
             TextColumn("{task.description}"),
@@ -109,9 +118,13 @@ class Reader:
         given: Format | None = None,
         bar: Callable[[float], None] | None = None,
     ) -> tuple[Format, Iterator[Block]]:
-        """A file's format, and its sentences, not yet parsed."""
-        start, pieces = self._opened(path, accepted, given, bar)
-        return start.format, READINGS[start.format].split(as_lines(pieces), start.source)
+        """The format of a file, or of all the files in a folder, and their unparsed sentences."""
+        if not (files := files_of(path)):
+            return accepted[0], iter(())
+        first = self._opened(files[0], accepted, given, bar)
+        found = first[0].format
+        parts = chain([first], (self._opened(file, [found], given, bar) for file in files[1:]))
+        return found, chain.from_iterable(starmap(_blocks, parts))
 
     def _opened(
         self,
@@ -120,7 +133,7 @@ class Reader:
         given: Format | None,
         bar: Callable[[float], None] | None,
     ) -> Part:
-        pieces = read_pieces(path, None if self._progress.disable else bar)
+        pieces = read_pieces(path, self.encoding, None if self._progress.disable else bar)
         return self.detected(pieces, source_name(path), accepted, given)
 
     def detected(
@@ -134,9 +147,11 @@ class Reader:
             found = Format.TOKENS
         # When asked to go on, a first sentence too damaged to recognise is just another to skip.
         if found not in accepted and (not opening.lines or (self.skip_invalid and not given)):
+            if opening.lines:
+                self.say(f"{source} looks like {found}, and is read as {accepted[0]}")
             found = accepted[0]
         if found not in accepted:
-            opening.check_encoding()
+            opening.check()
             needed = "; or ".join(READINGS[each].description for each in accepted)
             problem = (
                 f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
@@ -158,11 +173,11 @@ class Reader:
         self, paths: Sequence[StrPath], task: str, intake: Intake
     ) -> Iterator[Iterator[Sentence]]:
         """Each must be read before the next."""
-        check_inputs(paths)
-        bar, numbers = self.bar(paths, task), count(1)
-        files = (self._opened(path, intake.accepted, intake.given, bar) for path in paths)
+        files = check_inputs(paths)
+        bar, numbers = self.bar(files, task), count(1)
+        opened = (self._opened(file, intake.accepted, intake.given, bar) for file in files)
         with self.expecting_some(paths):
-            for parts in sections(files):
+            for parts in sections(opened):
                 yield self.read(parts, intake, numbers)
 
     @contextmanager
@@ -193,13 +208,16 @@ class Reader:
     def _well_formed(
         self, start: Start, pieces: Iterator[str], *, guessed: bool
     ) -> Iterator[Sentence]:
-        blocks = READINGS[start.format].split(as_lines(pieces), start.source)
-        for number, (lines, source, line) in enumerate(blocks):
+        for number, (lines, source, line) in enumerate(_blocks(start, pieces)):
             block, sentence = Block(lines, source, line + start.line - 1), None
             with self.skipping():
                 sentence = _parsed(block, start.format, guessed=guessed and not number)
             if sentence is not None:
                 yield sentence
+
+
+def _blocks(start: Start, pieces: Iterable[str]) -> Iterator[Block]:
+    return READINGS[start.format].split(as_lines(pieces), start.source)
 
 
 def _parsed(block: Block, found: Format, *, guessed: bool) -> Sentence:
@@ -211,27 +229,44 @@ def _parsed(block: Block, found: Format, *, guessed: bool) -> Sentence:
         raise
 
 
-def check_inputs(paths: Sequence[StrPath]) -> None:
-    """Report a missing file now, and not after the work on those before it."""
+def side_by_side(
+    paths: Sequence[StrPath], files: Sequence[Iterable[Block]]
+) -> Iterator[tuple[Block, ...]]:
+    """The sentences of parallel files, which must have as many."""
+    for blocks in zip_longest(*files):
+        if None in blocks:
+            extra, shorter = next(filter(None, blocks)), paths[blocks.index(None)]
+            raise UserError(f"{shorter} ends before this sentence", extra.source, extra.line)
+        yield blocks
+
+
+def check_inputs(paths: Sequence[StrPath]) -> list[StrPath]:
+    """The files at these paths. A missing one is reported now, not after the work on the others."""
     if list(paths).count(STANDARD_STREAM) > 1:
         raise UserError("standard input can be read only once")
     for path in paths:
         if path != STANDARD_STREAM:
             with reported(path, "read"):
                 Path(path).stat()
+    return [file for path in paths for file in files_of(path)]
 
 
 def _total_size(paths: Sequence[StrPath]) -> int | None:
     """None if one is a stream."""
-    if STANDARD_STREAM in paths or not all(Path(path).is_file() for path in paths):
+    files = [Path(file) for path in paths for file in files_of(path)]
+    if STANDARD_STREAM in paths or not all(file.is_file() for file in files):
         return None
-    return sum(Path(path).stat().st_size for path in paths)
+    return sum(file.stat().st_size for file in files)
 
 
-def check_not_an_input(output: StrPath, inputs: Sequence[StrPath]) -> None:
-    """For a run that may skip sentences, which writing over an input would lose for good."""
-    files = [Path(path) for path in inputs if Path(path).is_file()]
-    if Path(output).is_file() and any(path.samefile(output) for path in files):
-        raise UserError(
-            "--skip-invalid would drop sentences from this input; write elsewhere", output
-        )
+def check_output(output: StrPath, inputs: Sequence[StrPath], *, skip_invalid: bool) -> None:
+    """It may name an input file, unless that would lose sentences for good."""
+    if output == STANDARD_STREAM or not os.path.isfile(output):  # noqa: PTH113 (it never raises)
+        return
+    for file in check_inputs(inputs):
+        if file != STANDARD_STREAM and Path(file).samefile(output):
+            if file not in inputs:
+                raise UserError("this is one of the input folder's files; write elsewhere", output)
+            if skip_invalid:
+                problem = "--skip-invalid would drop sentences from this input; write elsewhere"
+                raise UserError(problem, output)

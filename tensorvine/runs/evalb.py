@@ -8,18 +8,19 @@ from tensorvine.errors import UserError
 from tensorvine.metrics.brackets import BracketScores, Settings
 from tensorvine.runs.corpus import Reader, check_inputs
 from tensorvine.treebank import Sentence
+from tensorvine.treebank.blocks import Block, single_lines
 from tensorvine.treebank.brackets import parse_tree
-from tensorvine.treebank.files import Block, StrPath, read_lines, read_text, source_name
+from tensorvine.treebank.files import StrPath, read_blocks, read_text
 
 # These bear only on EVALB's messages and on its second summary, of short sentences.
 _IGNORED = ("DEBUG", "MAX_ERROR", "CUTOFF_LEN", "DELETE_LABEL_FOR_LENGTH")
 _LEAF = re.compile(r"[^\s()]\s+[^\s()]+\s*\)")
 
 
-def read_settings(path: StrPath) -> Settings:
+def read_settings(path: StrPath, encoding: str | None = None) -> Settings:
     labelled, deleted = True, set()
     equal: dict[str, dict[str, str]] = {"EQ_LABEL": {}, "EQ_WORD": {}}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
         match line.split():
             case ["LABELED", "0" | "1" as value, *_]:
                 labelled = value == "1"
@@ -41,34 +42,35 @@ def line_pairs(
 ) -> Iterator[tuple[Sentence, Sentence | None]]:
     """None for a predicted line with no tagged word, which is how parsers report a failure."""
     check_inputs([gold, predicted])
-    for number, lines in enumerate(zip_longest(read_lines(gold), read_lines(predicted)), start=1):
-        wanted, found = (line or "" for line in lines)
-        if not (wanted + found).strip():
+    files = (read_blocks(path, single_lines, reader.encoding) for path in (gold, predicted))
+    for wanted, found in zip_longest(*files):
+        if not any(block and block.lines[0].strip() for block in (wanted, found)):
             continue
-        if None in lines:
-            shorter, longer = (gold, predicted) if lines[0] is None else (predicted, gold)
-            raise UserError(f"{shorter} ends before this line", source_name(longer), number)
+        if not (wanted and found):
+            shorter, extra = (predicted, wanted) if wanted else (gold, found)
+            raise UserError(f"{shorter} ends before this line", extra.source, extra.line)
         pair = None
         with reader.skipping():
-            failed = not _LEAF.search(found)
-            pair = _tree(wanted, gold, number), None if failed else _tree(found, predicted, number)
+            found.check()
+            pair = _tree(wanted), _tree(found) if _LEAF.search(found.lines[0]) else None
         if pair is not None:
             yield pair
 
 
-def _tree(line: str, path: StrPath, number: int) -> Sentence:
+def _tree(block: Block) -> Sentence:
+    (line,) = block.lines
     if line.count("(") != line.count(")") or not line.strip():
         problem = "unbalanced brackets, or none; --evalb needs one whole tree on each line"
-        raise UserError(problem, source_name(path), number)
+        raise UserError(problem, block.source, block.line)
     # The extra brackets let a line hold several trees.
-    return parse_tree(Block([f"( {line} )"], source_name(path), number))
+    return parse_tree(block._replace(lines=[f"( {line} )"]))
 
 
 def score_lines(
     predicted: StrPath, gold: StrPath, parameters: StrPath, reader: Reader
 ) -> dict[str, float]:
     """As in EVALB, failed parses and sentences with other words are counted and left out."""
-    scores, errors, skipped = BracketScores(read_settings(parameters)), 0, 0
+    scores, errors, skipped = BracketScores(read_settings(parameters, reader.encoding)), 0, 0
     reader.say(f"conventions: {scores.settings}")
     for wanted, found in line_pairs(gold, predicted, reader):
         if found is None:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 from tensorvine.errors import UserError
@@ -10,10 +9,11 @@ from tensorvine.metrics import AttachmentScores, BracketScores
 from tensorvine.metrics.shares import Stratum
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.parsers.batches import windows
-from tensorvine.runs.corpus import Reader, check_inputs
+from tensorvine.runs.corpus import Reader, check_inputs, side_by_side
 from tensorvine.runs.pairs import read_pairs
 from tensorvine.treebank import Sentence
-from tensorvine.treebank.files import Block, StrPath
+from tensorvine.treebank.blocks import Block
+from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import READINGS, Format
 from tensorvine.treebank.heads import Pair
 
@@ -102,10 +102,7 @@ def score_files(outputs: Sequence[StrPath], gold: StrPath, reader: Reader) -> di
     kind, files = TREE_KINDS[trees], [reader.open(path, [trees])[1] for path in outputs]
     scores = [kind.scores() for _ in outputs]
     strata: list[list[Stratum]] = [[] for _ in outputs]
-    for blocks in zip_longest(gold_blocks, *files):
-        if None in blocks:
-            extra, shorter = next(filter(None, blocks)), paths[blocks.index(None)]
-            raise UserError(f"{shorter} ends before this sentence", extra.source, extra.line)
+    for blocks in side_by_side(paths, [gold_blocks, *files]):
         sentences: list[Sentence] = []
         with reader.skipping():
             sentences = [_tree(block, trees) for block in blocks]

@@ -2,11 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import zip_longest
 from pathlib import Path
 
 from tensorvine.errors import UserError
-from tensorvine.runs.corpus import Reader, check_inputs
+from tensorvine.runs.corpus import Reader, check_inputs, side_by_side
 from tensorvine.treebank import Sentence, brackets, conllu
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
@@ -41,10 +40,7 @@ def _parallel(
     check_inputs([trees, heads])
     reader.say(f"the dependencies for {trees} are read from {heads}")
     gold = reader.open(trees, [Format.BRACKETS], bar=reader.bar([trees], task))[1]
-    for blocks in zip_longest(gold, reader.open(heads, [Format.CONLLU])[1]):
-        if None in blocks:
-            extra, shorter = next(filter(None, blocks)), (trees, heads)[blocks.index(None)]
-            raise UserError(f"{shorter} ends before this sentence", extra.source, extra.line)
+    for blocks in side_by_side([trees, heads], [gold, reader.open(heads, [Format.CONLLU])[1]]):
         pair = None
         with reader.skipping():
             tree, parse = brackets.parse_block(blocks[0]), conllu.parse_block(blocks[1])

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from tensorvine.errors import UserError
 from tensorvine.runs.corpus import Intake, Reader, check_inputs
 from tensorvine.treebank import sections
-from tensorvine.treebank.files import STANDARD_STREAM, bookmarked_pieces
+from tensorvine.treebank.encodings import KEEP_BAD_BYTES
+from tensorvine.treebank.files import STANDARD_STREAM, StrPath, bookmarked_pieces
 from tensorvine.treebank.sections import Part, Start
 
 # A part this many times a section's size is worth a word to the user.
@@ -21,6 +22,7 @@ class Extent(NamedTuple):
 
     start: Start
     path: Path
+    encoding: str | None
     bookmark: int
     skip: int  # characters from the bookmark to the start
     length: int
@@ -33,7 +35,7 @@ class Extent(NamedTuple):
 
     def _pieces(self) -> Iterator[str]:
         digest, skip, left = hashlib.sha256(), self.skip, self.length
-        for _, whole in bookmarked_pieces(self.path, self.bookmark):
+        for _, whole in bookmarked_pieces(self.path, self.encoding, self.bookmark):
             piece = whole[skip : skip + left]
             digest.update(_bytes(piece))
             yield piece
@@ -52,26 +54,27 @@ Shard = list[Extent]
 
 def plan(paths: Sequence[str], intake: Intake, reader: Reader) -> list[Shard]:
     """A shard is one of the sections that plain `parse` reads in turn."""
-    check_inputs(paths)
-    for path in paths:
+    files = check_inputs(paths)
+    for path in files:
         if path == STANDARD_STREAM or not Path(path).is_file():
-            raise UserError("--ray needs files that workers can open, not a stream or folder", path)
+            raise UserError("--ray needs files that workers can open, not a stream", path)
     marks: deque[tuple[int, int]] = deque()
-    advance = reader.bar(paths, "sharding")
-    files = (
-        reader.detected(_marking(path, marks, advance), path, intake.accepted, intake.given)
-        for path in paths
-    )
-    return [[_extent(*part, marks, reader) for part in parts] for parts in sections.sections(files)]
+    advance = reader.bar(files, "sharding")
+    read = ((_marking(file, reader.encoding, marks, advance), str(file)) for file in files)
+    cut = sections.sections(reader.detected(*file, intake.accepted, intake.given) for file in read)
+    return [[_extent(*part, marks, reader) for part in parts] for parts in cut]
 
 
 def _marking(
-    path: str, marks: deque[tuple[int, int]], advance: Callable[[float], None]
+    path: StrPath,
+    encoding: str | None,
+    marks: deque[tuple[int, int]],
+    advance: Callable[[float], None],
 ) -> Iterator[str]:
     """A file's pieces. `marks` gets the offset and bookmark of each."""
     marks.clear()
     offset = 0
-    for bookmark, piece in bookmarked_pieces(path):
+    for bookmark, piece in bookmarked_pieces(path, encoding):
         marks.append((offset, bookmark))
         offset += len(piece)
         advance(len(piece))
@@ -92,8 +95,8 @@ def _extent(
             f"{start.source}:{start.line}: one worker must take {length:,} characters from here, "
             "as no paragraph or sentence ends in most of them"
         )
-    path = Path(start.source).absolute()
-    return Extent(start, path, bookmark, start.offset - offset, length, digest.hexdigest())
+    path, skip = Path(start.source).absolute(), start.offset - offset
+    return Extent(start, path, reader.encoding, bookmark, skip, length, digest.hexdigest())
 
 
 def fingerprint(shards: Iterable[Shard]) -> str:
@@ -103,4 +106,4 @@ def fingerprint(shards: Iterable[Shard]) -> str:
 
 
 def _bytes(piece: str) -> bytes:
-    return piece.encode(errors="surrogateescape")
+    return piece.encode(errors=KEEP_BAD_BYTES)

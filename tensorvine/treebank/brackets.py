@@ -1,28 +1,31 @@
 """Reads Penn Treebank brackets."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import BYTE_ORDER_MARK, Block, StrPath, read_lines, source_name
+from tensorvine.treebank.blocks import Block
+from tensorvine.treebank.files import StrPath, read_blocks
 from tensorvine.treebank.phrases import without_traces
 from tensorvine.treebank.sentences import TOP_LABELS, Phrase, Sentence, Word, unescaped
+from tensorvine.treebank.tree_blocks import split
 
 # Only ASCII spaces separate: CRAFT has thin spaces inside words.
 _TOKEN = re.compile(
     r"\(\s*(?P<tag>[^\s()]+)\s+(?P<form>[^\s()]+)\s*\)|\(\s*(?P<label>[^\s()]*)|\)|[^\s()]+",
     re.ASCII,
 )
-_BRACKET = re.compile(r"[()]")
-_TOP = re.compile(r"\((?:TOP|ROOT)?\s*(?:\(|$)")
+DEEPEST = 100_000
 
 
-def read_brackets(path: StrPath, *, traces: bool = False) -> Iterator[Sentence]:
-    """Stream a file's trees. A fault raises `UserError` with the file and line.
+def read_brackets(
+    path: StrPath, *, traces: bool = False, encoding: str | None = None
+) -> Iterator[Sentence]:
+    """Stream the trees of a file or folder. A fault raises `UserError` with the file and line.
 
-    `traces` keeps the empty elements, as words tagged -NONE-.
+    `traces` keeps the empty elements, as words tagged -NONE-. `encoding` is as in `read_conllu`.
     """
-    return map(parse_tree if traces else parse_block, split(read_lines(path), source_name(path)))
+    return map(parse_tree if traces else parse_block, read_blocks(path, split, encoding))
 
 
 def looks_like_trees(text: str) -> bool:
@@ -39,80 +42,6 @@ def looks_like_trees(text: str) -> bool:
     return leaves + labels > loose and (nested or upper_case)
 
 
-def split(lines: Iterable[str], source: str) -> Iterator[Block]:
-    """One block for each tree. One that is damaged does not take the next ones with it."""
-    block, depth = Block([], source, 1), 0
-    for number, line in enumerate(lines, start=1):
-        if line.strip() and (not block.lines or _starts_tree(line, block.lines[0], depth)):
-            yield from _trees(block, depth)
-            block, depth = Block([], source, number), 0
-        if block.lines or line.strip():
-            block.lines.append(line)
-            depth += line.count("(") - line.count(")")
-    yield from _trees(block, depth)
-
-
-class TreeStarts:
-    """Given each piece of a file in turn, it names the places there where `split` starts afresh."""
-
-    def __init__(self) -> None:
-        self._held: list[str] = []  # a line that has not ended
-        self._first, self._depth = "", 0
-
-    def __call__(self, piece: str) -> list[int]:
-        if "\n" not in piece:
-            self._held.append(piece)
-            return []
-        held = "".join(self._held)
-        *lines, rest = (held + piece).split("\n")
-        self._held, place, places = [rest], -len(held), []
-        for written in lines:
-            line = written.removeprefix(BYTE_ORDER_MARK)
-            if line.strip() and (not self._first or _starts_tree(line, self._first, self._depth)):
-                self._first, self._depth = line, 0
-                places += [place] * (place >= 0)
-            self._depth += line.count("(") - line.count(")")
-            place += len(written) + 1
-        return places
-
-
-def _starts_tree(line: str, first: str, depth: int) -> bool:
-    if depth > 0:
-        return bool(_TOP.match(line))
-    return _indent(line) <= _indent(first) + 1 and not line.lstrip().startswith(")")
-
-
-def _indent(line: str) -> int:
-    return len(line.expandtabs()) - len(line.expandtabs().lstrip())
-
-
-def _trees(block: Block, depth: int) -> Iterator[Block]:
-    if depth == 0:
-        yield from _balanced_trees(block)
-    elif depth < 0 or _TOP.match(block.lines[0]):
-        yield block
-    else:
-        # With no top labels to go by, an unclosed tree has swallowed the rest of the file.
-        starts = [at for at, line in enumerate(block.lines) if not at or line.startswith("(")]
-        for start, end in zip(starts, [*starts[1:], None], strict=True):
-            yield Block(block.lines[start:end], block.source, block.line + start)
-
-
-def _balanced_trees(block: Block) -> Iterator[Block]:
-    """Several trees may share a line."""
-    text, line = "\n".join(block.lines).rstrip(), block.line
-    start = depth = 0
-    for bracket in _BRACKET.finditer(text):
-        depth += 1 if bracket[0] == "(" else -1
-        if depth == 0 and bracket.end() < len(text):
-            yield Block(text[start : bracket.end()].split("\n"), block.source, line)
-            following = len(text) - len(text[bracket.end() :].lstrip())
-            line += text.count("\n", start, following)
-            start = following
-    if text:
-        yield Block(text[start:].split("\n"), block.source, line)
-
-
 def parse_block(block: Block) -> Sentence:
     sentence = without_traces(parse_tree(block))
     if not sentence.words:
@@ -122,7 +51,7 @@ def parse_block(block: Block) -> Sentence:
 
 def parse_tree(block: Block) -> Sentence:
     """A tree with its traces. A top label that is empty, TOP or ROOT is not one of the phrases."""
-    block.check_encoding()
+    block.check()
     text = "\n".join(block.lines)
     words: list[Word] = []
     phrases: list[Phrase] = []
@@ -140,8 +69,11 @@ def parse_tree(block: Block) -> Sentence:
             )
         if tag:
             words.append(Word(unescaped(form), xpos=tag))
+            block.check_words(len(words))
         elif label is not None:
-            if not label and any(phrases[index].label for index, _ in unclosed):
+            if len(unclosed) == DEEPEST:
+                raise error(f"the brackets nest more than {DEEPEST:,} deep", token.start())
+            if not label and unclosed and phrases[unclosed[-1][0]].label:
                 raise error("unbalanced brackets, or a phrase with no label", token.start())
             unclosed.append((len(phrases), token.start()))
             phrases.append(Phrase(label, len(words), len(words)))

@@ -4,28 +4,36 @@ import re
 from collections.abc import Iterator
 
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import Block, StrPath, paragraphs, read_lines, source_name
+from tensorvine.treebank.blocks import Block, paragraphs
+from tensorvine.treebank.files import StrPath, read_blocks
 from tensorvine.treebank.sentences import Sentence, Word
 from tensorvine.treebank.transforms import find_cycle
 
 _COLUMNS = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
+_SPACES, _WIDE_SPACES = re.compile(r"[ \t]+"), re.compile(r"  +")
+_NUMBERED = re.compile(r" *[0-9][0-9.-]*[ \t]")
 _RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9})")
 _EMPTY_NODE = re.compile(r"([0-9]{1,9})\.[0-9]+")
 
 
-def read_conllu(path: StrPath) -> Iterator[Sentence]:
-    """Stream a file's sentences. A fault raises `UserError` with the file and line."""
-    return map(parse_block, paragraphs(read_lines(path), source_name(path)))
+def read_conllu(path: StrPath, *, encoding: str | None = None) -> Iterator[Sentence]:
+    """Stream the sentences of a file or folder. A fault raises `UserError` with the file and line.
+
+    `encoding` names the code page of files that are not Unicode.
+    """
+    return map(parse_block, read_blocks(path, paragraphs, encoding))
 
 
 def parse_block(block: Block) -> Sentence:
-    block.check_encoding()
+    block.check()
     sentence = Sentence([], [], block.source, block.line)
     words = sentence.words
     token_end = token_line = 0
+    # A comment may end in a space of its own, but not where the rows have gained one too.
+    padding = " \t" if block.lines[-1].rstrip("\t").endswith(" ") else "\t"
     for number, line in enumerate(block.lines, start=block.line):
         if line.startswith("#"):
-            sentence.other_lines.append((len(words), line))
+            sentence.other_lines.append((len(words), line.rstrip(padding)))
             continue
         try:
             row = _split(line)
@@ -36,7 +44,7 @@ def parse_block(block: Block) -> Sentence:
                 token_end, token_line = end, number
         except UserError as error:
             raise UserError(str(error), block.source, number) from None
-        sentence.other_lines.append((len(words), line))
+        sentence.other_lines.append((len(words), "\t".join(row)))
 
     if not words:
         raise UserError("expected words before the next blank line", block.source, block.line)
@@ -49,11 +57,33 @@ def parse_block(block: Block) -> Sentence:
 
 def _split(line: str) -> list[str]:
     row = line.split("\t")
-    if len(row) != len(_COLUMNS):
-        raise UserError(f"expected 10 columns separated by tabs, found {len(row)}")
+    if len(row) != len(_COLUMNS) or line[-1] == " ":
+        row = _mended(line)
     if "" in row:
         raise UserError(f"{_COLUMNS[row.index('')]} is empty; write _ for no value")
     return row
+
+
+def _mended(line: str) -> list[str]:
+    """The columns of a row that has gained tabs or spaces at its end, or spaces for its tabs."""
+    bare = line.rstrip(" \t")
+    row = bare.split("\t")
+    if len(row) == len(_COLUMNS):
+        return row
+    if line.count("\t") == len(_COLUMNS) - 1 and len(row) > 1:
+        return line.split("\t")
+    spaced = _SPACES.split(bare.lstrip(" "))
+    if len(row) == 1:
+        for columns in (spaced, _WIDE_SPACES.split(bare.lstrip(" "))):
+            if len(columns) == len(_COLUMNS):
+                return columns
+    problem = f"expected 10 columns separated by tabs, found {len(row)}"
+    if len(row) < len(_COLUMNS) <= len(spaced) and _NUMBERED.match(bare):
+        problem += (
+            "; if tabs have become spaces, put them back, as spaces here do not show where the "
+            "columns end"
+        )
+    raise UserError(problem)
 
 
 def _head(text: str) -> int | None:

@@ -1,43 +1,28 @@
-"""The one place where text files are opened, decoded and written."""
+"""The one place where text files are found, opened and written."""
 
-import io
 import os
 import re
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from itertools import chain
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, TextIO
 
 from tensorvine.errors import UserError
+from tensorvine.treebank.blocks import Block, Split, as_lines
+from tensorvine.treebank.encodings import BYTE_ORDER_MARK, COMPRESSIONS, decoded
 
 StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
-BYTE_ORDER_MARK = "\ufeff"
-_PIECE_SIZE = 1 << 16
+_END_OF_FILE = "\x1a"  # as DOS and `copy` write it
+_PIECE_SIZE, _PIECES_OF_SETTINGS = 1 << 16, 16
 _HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
-
-
-class Block(NamedTuple):
-    """The lines of one sentence, without their line ends."""
-
-    lines: list[str]
-    source: str
-    line: int  # the number of the first
-
-    def check_encoding(self) -> None:
-        """Bad bytes are kept until now, so that they spoil one block and not the file."""
-        text = "\n".join(self.lines)
-        try:
-            text.encode()
-        except UnicodeEncodeError as error:
-            byte = ord(text[error.start]) & 0xFF
-            line = self.line + text.count("\n", 0, error.start)
-            problem = f"byte 0x{byte:02x} is not UTF-8; save the file as UTF-8"
-            raise UserError(problem, self.source, line) from None
+_CLUTTER = re.compile(r"\..*|__MACOSX|Thumbs\.db|[Dd]esktop\.ini", re.DOTALL)
+_ABOUT_THE_FOLDER = re.compile(r"(?:README|LICEN[CS]E|COPYING|CONTRIBUTING)(?:\.md|\.txt)?")
 
 
 @contextmanager
@@ -66,78 +51,86 @@ def source_name(path: StrPath) -> str:
     return "<stdin>" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
-def _decoded(stream: BinaryIO) -> io.TextIOWrapper:
-    return io.TextIOWrapper(stream, encoding="utf-8", errors="surrogateescape")
+def files_of(path: StrPath) -> list[StrPath]:
+    """The files under a folder, in order; or else the path itself."""
+    with reported(path, "read"):
+        is_folder = os.fspath(path) not in ("", STANDARD_STREAM) and Path(path).is_dir()
+    return list(_files_under(Path(path), frozenset())) if is_folder else [path]
 
 
-def read_pieces(path: StrPath, advance: Callable[[int], None] | None = None) -> Iterator[str]:
+def _files_under(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
+    if folder.resolve() in ancestors:
+        raise UserError("this links to a folder that holds it", folder)
+    with reported(folder, "read"):
+        paths = [path for path in folder.iterdir() if not _CLUTTER.fullmatch(path.name)]
+    for path in sorted(paths, key=_in_number_order):
+        with reported(path, "read"):
+            is_empty = path.stat().st_size == 0 and path.is_file()
+        if path.is_dir():
+            yield from _files_under(path, ancestors | {folder.resolve()})
+        elif _ABOUT_THE_FOLDER.fullmatch(path.name):
+            warnings.warn(f"{path} is left out; name it by itself to read it", stacklevel=1)
+        elif not is_empty:
+            yield path
+
+
+def _in_number_order(path: Path) -> tuple[str, str]:
+    """So that part-2 comes before part-10."""
+    return re.sub(r"[0-9]+", lambda number: number[0].zfill(20), path.name), path.name
+
+
+def read_pieces(
+    path: StrPath, encoding: str | None = None, advance: Callable[[int], None] | None = None
+) -> Iterator[str]:
     """Stream a file, or standard input for "-", with every line end as "\\n".
 
     `advance` is told of the bytes read.
     """
-    with reported(source_name(path), "read"), _opened(path) as stream:
-        text = _decoded(stream)
-        try:
-            told, piece = 0, text.read(_PIECE_SIZE)
-            yield piece.removeprefix(BYTE_ORDER_MARK)
-            # Reading past a short piece would make a terminal wait for a second Ctrl-D.
-            while len(piece) == _PIECE_SIZE:
-                if advance and stream.seekable():
-                    advance(stream.tell() - told)
-                    told = stream.tell()
-                yield (piece := text.read(_PIECE_SIZE))
-        finally:
-            # The wrapper would close standard input when it goes.
-            if not stream.closed:
-                text.detach()
+    source, told = source_name(path), 0
+    with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
+        for piece in _pieces(text, first=True):
+            yield piece
+            if advance and raw.seekable():
+                advance(raw.tell() - told)
+                told = raw.tell()
 
 
-def bookmarked_pieces(path: StrPath, bookmark: int = 0) -> Iterator[tuple[int, str]]:
+def bookmarked_pieces(
+    path: StrPath, encoding: str | None = None, bookmark: int = 0
+) -> Iterator[tuple[int, str]]:
     """A regular file's `read_pieces`, each after a bookmark from which reading can start again."""
-    with reported(path, "read"), _decoded(Path(path).open("rb")) as text:
+    source = source_name(path)
+    with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
         text.seek(bookmark)
-        while True:
-            piece = text.read(_PIECE_SIZE)
-            yield bookmark, piece if bookmark else piece.removeprefix(BYTE_ORDER_MARK)
-            if len(piece) < _PIECE_SIZE:
-                return
+        for piece in _pieces(text, first=not bookmark):
+            yield bookmark, piece
             bookmark = text.tell()
 
 
-def as_lines(pieces: Iterable[str]) -> Iterator[str]:
-    held: list[str] = []
-    for piece in pieces:
-        held.append(piece)
-        if "\n" in piece:
-            # Files joined with `cat` have a byte-order mark where each began.
-            text = "".join(held).removeprefix(BYTE_ORDER_MARK).replace(f"\n{BYTE_ORDER_MARK}", "\n")
-            *lines, rest = text.split("\n")
-            held = [rest]
-            yield from lines
-    if last := "".join(held).removeprefix(BYTE_ORDER_MARK):
-        yield last
+def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
+    """All but the last have the same size, however the file was saved."""
+    piece = text.read(_PIECE_SIZE)
+    if first and piece.startswith(BYTE_ORDER_MARK):
+        piece = piece[1:] + text.read(len(piece) == _PIECE_SIZE)
+    # Reading past a short piece would make a terminal wait for a second Ctrl-D.
+    while len(piece) == _PIECE_SIZE:
+        yield piece
+        piece = text.read(_PIECE_SIZE)
+    yield piece.removesuffix(_END_OF_FILE)
 
 
-def read_lines(path: StrPath) -> Iterator[str]:
-    return as_lines(read_pieces(path))
+def read_blocks(path: StrPath, split: Split, encoding: str | None = None) -> Iterator[Block]:
+    """Of a file, or of each file in a folder."""
+    for file in files_of(path):
+        yield from split(as_lines(read_pieces(file, encoding)), source_name(file))
 
 
-def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:
-    """The runs of lines between blank ones."""
-    run: list[str] = []
-    for number, line in enumerate(chain(lines, [""]), start=1):
-        if line and not line.isspace():
-            run.append(line)
-        elif run:
-            yield Block(run, source, number - len(run))
-            run = []
-
-
-def read_text(path: StrPath) -> str:
-    """A whole small file."""
-    with reported(path, "read"):
-        text = Path(path).read_text(encoding="utf-8-sig", errors="surrogateescape")
-    Block(text.split("\n"), os.fspath(path), 1).check_encoding()
+def read_text(path: StrPath, encoding: str | None = None) -> str:
+    """A whole file of settings."""
+    text = "".join(islice(read_pieces(path, encoding), _PIECES_OF_SETTINGS))
+    if len(text) == _PIECES_OF_SETTINGS * _PIECE_SIZE:
+        raise UserError(f"{len(text):,} characters are too many for a file of settings", path)
+    Block(text.split("\n"), source_name(path), 1).check()
     return text
 
 
@@ -154,6 +147,17 @@ def writing(path: StrPath) -> Iterator[BinaryIO]:
         else:
             with _replacing(Path(path).resolve()) as stream:
                 yield stream
+
+
+@contextmanager
+def writing_text(path: StrPath) -> Iterator[BinaryIO]:
+    """As `writing`, and compressed if the name says so."""
+    compression = COMPRESSIONS.get(Path(path).suffix)
+    with (
+        writing(path) as stream,
+        compression.open(stream, "wb") if compression else nullcontext(stream) as packed,
+    ):
+        yield packed
 
 
 def remove_half_written(folder: Path) -> None:

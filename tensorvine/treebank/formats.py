@@ -1,13 +1,13 @@
 """Tells which format a file has, and how to read and write each."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from enum import StrEnum
 from itertools import chain, islice
 from typing import NamedTuple
 
-from tensorvine.treebank import brackets, conllu, tokens
-from tensorvine.treebank.files import Block, as_lines, paragraphs
+from tensorvine.treebank import brackets, conllu, tokens, tree_blocks
+from tensorvine.treebank.blocks import Block, Split, as_lines, paragraphs
 from tensorvine.treebank.sentences import Sentence
 
 
@@ -21,14 +21,14 @@ class Format(StrEnum):
 class Reading(NamedTuple):
     """Lines are split into blocks first, so that a fault spoils one sentence and not the file."""
 
-    split: Callable[[Iterable[str], str], Iterator[Block]]
+    split: Split
     parse: Callable[[Block], Sentence]
     description: str
 
 
 READINGS = {
     Format.CONLLU: Reading(paragraphs, conllu.parse_block, "CoNLL-U or CoNLL-X"),
-    Format.BRACKETS: Reading(brackets.split, brackets.parse_block, "bracketed trees"),
+    Format.BRACKETS: Reading(tree_blocks.split, brackets.parse_block, "bracketed trees"),
     Format.TOKENS: Reading(tokens.split, tokens.parse_block, "tokens, one sentence a line"),
 }
 WRITERS: dict[Format, Callable[[Sentence], str]] = {
@@ -38,13 +38,14 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
 
 # Loose on purpose: a damaged row should get the reader's error, which says what is wrong with it.
 _LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
-_WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}$")
+_WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}[ \t]*$")
+_SPACED_ROW = re.compile(r" *\d+(?: +\S+){2} +[A-Z]+(?: +\S+){2} +\d+ +[a-z:]+(?: +\S+){2}\s*$")
 _CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
 # What no prose has: a numbered row of several columns, a comment's key, a leaf inside a phrase.
 _SURE_ROW = re.compile(r"\d+(?:[.-]\d+)?(?:\t[^\t]*){5}|.*\s_(?:\s|$)")
 _SURE_COMMENT = re.compile(r"#\s*(?:(?:sent_id|text|global\.columns|new\w+ id)\s*=|new\w+\s*$)")
-_SURE_TREE = re.compile(r"\(\s*[^\s()]*\s*\(\s*[^\s()]+\s+[^\s()]+\s*\)")
-_ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY = 40, 16
+_SURE_TREE = re.compile(r"\(\s*+[^\s()]*+\s*+\(\s*[^\s()]+\s+[^\s()]+\s*\)")
+_ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY, _LONGEST_ROW = 40, 16, 4000
 
 
 def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
@@ -68,11 +69,17 @@ def detect(opening: Block, *, prose: bool = False) -> Format:
     """
     rows = [line for line in opening.lines if line.strip() and not line.startswith("#")]
     comment = _SURE_COMMENT if prose else _CONLLU_COMMENT
-    if any(map(_WHOLE_ROW.match, rows)) or any(map(comment.match, opening.lines[:1])):
+    starts = [row[:_LONGEST_ROW] for row in rows]  # the patterns are slow on a long line
+    if any(map(_WHOLE_ROW.match, starts)) or any(map(comment.match, opening.lines[:1])):
         return Format.CONLLU
-    likely = [row for row in rows if _LIKE_A_ROW.match(row) and (not prose or _SURE_ROW.match(row))]
-    if 2 * len(likely) > len(rows):
+    if 2 * sum(_is_like_a_row(start, sure=prose) for start in starts) > len(rows):
         return Format.CONLLU
     joined = " ".join(rows)
     trees = brackets.looks_like_trees(joined) and (not prose or _SURE_TREE.search(joined))
     return Format.BRACKETS if trees else Format.TEXT
+
+
+def _is_like_a_row(line: str, *, sure: bool) -> bool:
+    if _SPACED_ROW.match(line):
+        return True
+    return bool(_LIKE_A_ROW.match(line) and (not sure or _SURE_ROW.match(line)))

@@ -11,8 +11,8 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from tensorvine.treebank.brackets import TreeStarts
 from tensorvine.treebank.formats import Format
+from tensorvine.treebank.tree_blocks import TreeStarts
 
 SECTION_WORDS = 120_000
 # Words are reckoned from characters, so that cutting needs no parsing.

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import BYTE_ORDER_MARK, Block
+from tensorvine.treebank.blocks import Block
+from tensorvine.treebank.encodings import BYTE_ORDER_MARK
 from tensorvine.treebank.surface import described, raw_text, starts_paragraph
 
 __all__ = [
@@ -34,7 +35,7 @@ class Passage(NamedTuple):
 
     def check_encoding(self) -> None:
         if not self.text.isascii():
-            Block(_LINE_BREAK.split(self.text), self.source, self.line).check_encoding()
+            Block(_LINE_BREAK.split(self.text), self.source, self.line).check()
 
     def continues(self, earlier: "Passage") -> bool:
         end = earlier.offset + len(earlier.text)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from tensorvine.errors import UserError
 from tensorvine.process import collector_paused
-from tensorvine.treebank.files import Block
+from tensorvine.treebank.blocks import Block, single_lines
 from tensorvine.treebank.sentences import Sentence, Word
 
 # A no-break space is there to keep a token whole.
@@ -13,12 +13,14 @@ _TOKEN = re.compile(r"\S+", re.ASCII)
 
 
 def split(lines: Iterable[str], source: str) -> Iterator[Block]:
-    return (Block([line], source, at) for at, line in enumerate(lines, start=1) if line.strip())
+    return (block for block in single_lines(lines, source) if block.lines[0].strip())
 
 
 def parse_block(block: Block) -> Sentence:
-    block.check_encoding()
-    return Sentence(list(map(Word, _TOKEN.findall(block.lines[0]))), [], block.source, block.line)
+    block.check()
+    forms = _TOKEN.findall(block.lines[0])
+    block.check_words(len(forms))
+    return Sentence(list(map(Word, forms)), [], block.source, block.line)
 
 
 @collector_paused()

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorvine import Sentence, UserError, Word, read_conllu
+from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.conllu import parse_block
-from tensorvine.treebank.files import Block
 from tensorvine.treebank.formats import detect
 from tests.sentences import row, trees
 

@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorvine.treebank import sections, text
-from tensorvine.treebank.files import as_lines, bookmarked_pieces, read_pieces
+from tensorvine.treebank.blocks import as_lines
+from tensorvine.treebank.files import bookmarked_pieces, read_pieces
 from tensorvine.treebank.formats import READINGS, Format
 from tensorvine.treebank.sections import Start
 
@@ -62,4 +63,4 @@ def test_reading_goes_on_from_any_bookmark(tmp_path):
     assert [piece for _, piece in marked] == list(read_pieces(path))
     assert len(marked) > 4
     for at, (bookmark, _) in enumerate(marked):
-        assert list(bookmarked_pieces(path, bookmark)) == marked[at:]
+        assert list(bookmarked_pieces(path, None, bookmark)) == marked[at:]

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from tensorvine.errors import UserError
 from tensorvine.treebank import conllu, text, tokens
-from tensorvine.treebank.files import as_lines, paragraphs, read_pieces
+from tensorvine.treebank.blocks import as_lines, paragraphs
+from tensorvine.treebank.files import read_pieces
 from tests.sentences import row
 
 
