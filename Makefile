@@ -1,21 +1,26 @@
 PYTHON ?= python3
 DEVICE ?= cpu
+# Where torch comes from, if not from pip's usual index.
+TORCH_INDEX ?=
 BIN := .venv/bin
 READY := .venv/.ready
 # Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, zh_gsd and craft.
 TREEBANKS ?= ../shared/treebanks
 
-.PHONY: setup demo test check format bench paper figures model
+.PHONY: setup browser demo test check format bench paper figures model
 
 setup: $(READY)
 
 # SuPar is only a peer in the benchmarks, which need none of its heavy dependencies.
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch==2.13.0
 	$(BIN)/pip install --quiet --requirement requirements-dev.txt --editable .
 	$(BIN)/pip install --quiet --no-deps supar==1.1.4
 	touch $@
+
+browser:
+	.ci/browser
 
 demo: $(READY)
 	echo "Some text." | $(BIN)/tensorvine parse

@@ -7,7 +7,7 @@ from tensorvine import process as _process  # noqa: F401  (it must be there befo
 from tensorvine.errors import UserError
 
 if TYPE_CHECKING:
-    from tensorvine import compat, constraints, semirings
+    from tensorvine import compat, constraints, pictures, plots, semirings
     from tensorvine.distributions import (
         Cell,
         Grammar,
@@ -38,6 +38,8 @@ __all__ = [
     "compat",
     "constraints",
     "load",
+    "pictures",
+    "plots",
     "read_brackets",
     "read_conllu",
     "semirings",

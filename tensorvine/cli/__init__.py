@@ -6,24 +6,42 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
+from tensorvine import __version__
 from tensorvine.cli.download import download
 from tensorvine.cli.evaluate import evaluate
 from tensorvine.cli.mistakes import report
 from tensorvine.cli.parse import parse
+from tensorvine.cli.show import show
 from tensorvine.cli.train import train
-from tensorvine.errors import UserError
+from tensorvine.errors import UserError, is_out_of_memory
 
 app = typer.Typer(
     help="Train, score and run fast chart parsers.",
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (train, evaluate, parse, download):
+for command in (train, evaluate, parse, show, download):
     app.command()(command)
+
+
+def _say_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"tensorvine {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_say_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -41,6 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if "LOCAL_RANK" in os.environ and list(arguments[:1]) == ["train"]:
             _refuse_once(error.format_message())
         _refuse(error.format_message())
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        _refuse("out of memory; shorter sentences need less, as does a smaller k or batch_words")
 
 
 def _refuse_once(problem: str) -> None:

@@ -49,6 +49,17 @@ class Sentence:
     def __len__(self) -> int:
         return len(self.words)
 
+    def _repr_svg_(self) -> str | None:
+        return self._in_notebook("svg")
+
+    def _repr_html_(self) -> str | None:
+        return self._in_notebook("html")
+
+    def _in_notebook(self, kind: str) -> str | None:
+        from tensorvine.pictures.pages import for_notebook  # noqa: PLC0415  (it imports this)
+
+        return for_notebook(self).get(kind)
+
     @property
     def forms(self) -> list[str]:
         return [word.form for word in self.words]
