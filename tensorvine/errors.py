@@ -1,5 +1,7 @@
 """The error for a mistake that the user can mend."""
 
+import re
+
 
 class UserError(ValueError):
     """Bad input, a bad setting or a bad model. Commands print it as one line and exit with 2."""
@@ -7,3 +9,11 @@ class UserError(ValueError):
     def __init__(self, problem: str, source: object = None, line: int | None = None) -> None:
         place = "" if source is None else f"{source}: " if line is None else f"{source}:{line}: "
         super().__init__(place + problem)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Torch tells of it only in a `RuntimeError`'s words."""
+    said = isinstance(error, RuntimeError) and re.search(
+        "allocate memory|out of memory", str(error)
+    )
+    return isinstance(error, MemoryError) or bool(said)

@@ -1,7 +1,9 @@
-"""The state of the Python process: whether it is a fork, and its cycle collector."""
+"""The state of the Python process: whether it is a fork, its cycle collector, and its end."""
 
 import gc
 import os
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,3 +25,28 @@ def collector_paused() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
+
+
+class _Terminated(BaseException):
+    pass
+
+
+@contextmanager
+def unwinding_on_sigterm() -> Iterator[None]:
+    """Lets `finally` clauses tidy up, and then dies of the signal as usual."""
+
+    def unwind(*_: object) -> None:
+        raise _Terminated
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    try:
+        signal.signal(signal.SIGTERM, unwind)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    except _Terminated:
+        signal.raise_signal(signal.SIGTERM)

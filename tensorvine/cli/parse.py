@@ -5,6 +5,7 @@ from typer import Argument, Option
 
 from tensorvine.cli.options import Device, Encoding, ModelFolder, Overrides, SkipInvalid
 from tensorvine.errors import UserError
+from tensorvine.process import unwinding_on_sigterm
 from tensorvine.treebank.files import STANDARD_STREAM, writing_text
 from tensorvine.treebank.formats import Format
 
@@ -64,6 +65,7 @@ def parse(
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     with (
+        unwinding_on_sigterm(),
         corpus.Reader(skip_invalid=skip_invalid, encoding=encoding, bars=bars) as reader,
         writing_text(output) as stream,
     ):

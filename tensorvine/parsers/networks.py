@@ -118,10 +118,10 @@ def restore(
 ) -> None:
     """The inverse of `stored`. It leaves the modules ready to parse."""
     whole = nn.ModuleDict(modules)
-    for name, part in whole.state_dict().items():
-        part.copy_(weights[name])
-        if name + _SCALE in weights:
-            part *= weights[name + _SCALE]
+    own = {name for name in weights if name.partition(".")[0] in modules}
+    scaled = {name for name in own if name + _SCALE in own}
+    plain = {name: weights[name] for name in own - {name + _SCALE for name in scaled}}
+    whole.load_state_dict(plain | {name: plain[name] * weights[name + _SCALE] for name in scaled})
     whole.to(device).eval().requires_grad_(False)
     # A transformer has a few huge activations, which 8 bits cannot hold beside the rest.
     if config.fast and device.type == "cpu" and not config.pretrained:

@@ -221,6 +221,8 @@ def _blocks(start: Start, pieces: Iterable[str]) -> Iterator[Block]:
 
 
 def _parsed(block: Block, found: Format, *, guessed: bool) -> Sentence:
+    if guessed:
+        block.check()  # no other format would mend that
     try:
         return READINGS[found].parse(block)
     except UserError as error:

@@ -79,6 +79,8 @@ def _manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise UserError(f"not valid JSON: {error.msg}", path, error.lineno) from None
+    except RecursionError:
+        manifest = None
     match manifest:
         case {"format_version": int(version)} if version > FORMAT_VERSION:
             check_version(version, FORMAT_VERSION, "model", path)

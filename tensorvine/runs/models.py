@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from tensorvine.constraints import Masker
-from tensorvine.errors import UserError
+from tensorvine.errors import UserError, is_out_of_memory
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.batches import WINDOW_WORDS, by_length, windows
 from tensorvine.parsers.decoding import check_given_heads
@@ -201,7 +201,15 @@ def load(
 
     `overrides` changes its config keys, as `--set` does.
     """
-    return Model(*read_model(path, overrides), find_device(device))
+    (config, state), found = read_model(path, overrides), find_device(device)
+    try:
+        return Model(config, state, found)
+    except (LookupError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
+        # The other files are checked by their names, but anyone may have edited this one.
+        problem = f"{folders.MANIFEST} does not fit the model's weights ({error!r:.200})"
+        raise UserError(problem, path) from error
 
 
 def read_model(path: StrPath | None, overrides: Mapping[str, Any] | None) -> tuple[Config, State]:

@@ -102,6 +102,8 @@ def _token_end(identifier: str, words: int, latest_end: int) -> int:
     elif (node := _EMPTY_NODE.fullmatch(identifier)) and int(node[1]) == words:
         return 0
     hint = "; is a blank line missing?" if identifier == "1" else ""
+    if not words and identifier.isdigit():
+        hint = "; is there a stray blank line above?"
     raise UserError(f"expected ID {words + 1}, found {identifier[:20]!r}{hint}")
 
 

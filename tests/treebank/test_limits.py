@@ -51,7 +51,7 @@ def test_an_endless_sentence_is_refused(small_limits, found, line):
 def test_reading_goes_on_after_a_huge_sentence(small_limits):
     problem, *rest = outcomes(Format.CONLLU, [*map(row, range(1, 30)), "\n", row(1) + "\n", row(2)])
     assert "does not end" in problem
-    assert rest == [1, "f:33: expected ID 1, found '2'"]
+    assert rest == [1, "f:33: expected ID 1, found '2'; is there a stray blank line above?"]
 
 
 @pytest.mark.parametrize(
