@@ -7,7 +7,7 @@ from tensorvine import process as _process  # noqa: F401  (it must be there befo
 from tensorvine.errors import UserError
 
 if TYPE_CHECKING:
-    from tensorvine import compat, constraints, contraction, semirings
+    from tensorvine import compat, constraints, contraction, pictures, plots, semirings
     from tensorvine.distributions import (
         Cell,
         Grammar,
@@ -39,6 +39,8 @@ __all__ = [
     "constraints",
     "contraction",
     "load",
+    "pictures",
+    "plots",
     "read_brackets",
     "read_conllu",
     "semirings",
