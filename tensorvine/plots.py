@@ -169,7 +169,7 @@ def _write_words(ax: "Axes", words: Sequence[str] | None, length: int) -> None:
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
         return
     labels = [visible(word) for word in words]
-    slanted = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+    slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
     fonts = _fonts_for("".join(labels))
     ax.set_xticks(range(1, length + 1), labels, parse_math=False, family=fonts, **slanted)
 

@@ -227,7 +227,9 @@ def _checked_heads(given: Sequence[int]) -> list[int]:
     if not heads:
         raise UserError("expected the heads of one or more words")
     for word, head in enumerate(heads, start=1):
-        if isinstance(head, bool) or not (isinstance(head, Integral) and 0 <= head <= len(heads)):
+        if isinstance(head, bool) or not (
+            isinstance(head, Integral) and 0 <= int(head) <= len(heads)
+        ):
             raise UserError(f"word {word}: expected a head from 0 to {len(heads)}, found {head!r}")
     if cycle := find_cycle(heads):
         raise BracketError("cycle", cycle[0], "its heads lead back to it")

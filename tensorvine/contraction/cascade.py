@@ -137,7 +137,7 @@ class Cascade:
         if arcs.shape != (length, length if dense else slots | 1, *axis):
             expected = f"[{length}, {length if dense else '2 * bound + 1'}{ending}]"
             raise UserError(f"expected arcs to be {expected}, found {list(arcs.shape)}")
-        first, second = np.indices(arcs.shape[:2])
+        first, second = np.mgrid[:length, :slots]
         word, head = (second, first) if dense else (first, first + second - slots // 2)
         inside = (head >= 0) & (head < length) & (head != word)
         scores = np.concatenate([arcs[inside], root]).reshape(-1, len(self._class_of))
@@ -149,4 +149,6 @@ class Cascade:
 
 def _array(scores: Any) -> np.ndarray:
     """Takes a torch tensor too, without importing torch."""
-    return np.asarray(scores.detach().cpu().double() if hasattr(scores, "detach") else scores, float)
+    return np.asarray(
+        scores.detach().cpu().double() if hasattr(scores, "detach") else scores, float
+    )

@@ -10,7 +10,15 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tensorvine.contraction.brackets import ROOT
-from tensorvine.contraction.openfst import EPSILON, LATTICE_ARC, SLACK, Budget, Fst, arc_count, library
+from tensorvine.contraction.openfst import (
+    EPSILON,
+    LATTICE_ARC,
+    SLACK,
+    Budget,
+    Fst,
+    arc_count,
+    library,
+)
 from tensorvine.contraction.patterns import Constraint
 from tensorvine.contraction.reductions import HASH, Alphabet
 
@@ -183,7 +191,9 @@ class _Builder:
             budget.foresee(arc_count(fst) * self._constraint.acceptor.num_states() / SLACK)
             fst = pynini.compose(self._constraint.acceptor, fst)
         events = fst.project("output").connect()
-        return Lattice(events, self._abstraction, self._settled, self._alphabet, len(self._tags), self._overlap)
+        return Lattice(
+            events, self._abstraction, self._settled, self._alphabet, len(self._tags), self._overlap
+        )
 
     def _may_end(self, state: _State) -> bool:
         """Whether the word's brackets can end here."""
@@ -192,7 +202,7 @@ class _Builder:
 
     def _moves(self, state: _State) -> Iterator[tuple[_Move, _State, float]]:
         """With each move's target, and what it takes from the beam."""
-        word, phase, headed, rooted, stacks, taken = state
+        word, phase, _, rooted, stacks, taken = state
         if phase == _TAG:
             seen = self._constraint.tag(self._tags[word - 1])
             yield _Move(seen, EPSILON, 0.0, False, None), _State(word, _CLOSING, *state[2:]), 0.0

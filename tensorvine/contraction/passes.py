@@ -33,7 +33,9 @@ def best_parses(lattice: Lattice, bounds: Bounds, k: int, budget: Budget) -> lis
     return parses
 
 
-def _upward(abstracted: Fst, reduce: Fst, lattice: Lattice, levels: int, budget: Budget) -> list[Fst]:
+def _upward(
+    abstracted: Fst, reduce: Fst, lattice: Lattice, levels: int, budget: Budget
+) -> list[Fst]:
     """Each level's strings, paired with what they contract to."""
     pynini = library()
     nearby = min(lattice.alphabet.longest / lattice.words, 1)

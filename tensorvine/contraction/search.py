@@ -21,7 +21,12 @@ _FIRST_BEAM, _WIDENING = 0.1, 1.5
 
 
 def search(
-    candidates: list[Candidate], tags: Sequence[str], constraint: Constraint, bounds: Bounds, k: int, budget: Budget
+    candidates: list[Candidate],
+    tags: Sequence[str],
+    constraint: Constraint,
+    bounds: Bounds,
+    k: int,
+    budget: Budget,
 ) -> list[list[Candidate]]:
     if len({own.word for own in candidates}) < len(tags):
         return []

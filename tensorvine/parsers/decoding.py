@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from jaxtyping import Float, Int
@@ -64,21 +64,37 @@ class Chart(NamedTuple):
         )
 
 
+class Trees(Protocol):
+    """What `answer` asks of a `VineCRF`, or of what stands in for one."""
+
+    @property
+    def mode(self) -> Heads: ...
+
+    @property
+    def log_partition(self) -> Float[Tensor, " batch"]: ...
+
+    @property
+    def marginals(self) -> tuple[Tensor, Tensor]: ...
+
+    def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Int[Tensor, "k batch words"]]: ...
+
+
 def answer(
     chart: Chart,
     sentences: list[Sentence],
     request: Request,
     complete: Callable[[Heads], list[Sentence]],
     search: Callable[[Chart], Heads] | None = None,
+    trees: Callable[[Chart], Trees] = Chart.distribution,
 ) -> list[list[Sentence]]:
     """Each sentence's parses. `complete` gives copies with these heads, and their relations.
 
-    `search` finds the best parses in place of the chart's own search.
+    `search` finds the best parses in place of the chart, and `trees` answers every question.
     """
     # Only the CPU has a kernel for the k best, and is quick on a batch of one long sentence.
     device, chart = chart.arcs.device, chart.on_cpu()
     held = held_to_given(chart, sentences) if request.keep_heads else chart
-    vine = held.distribution()
+    vine = trees(held)
     if request.k_best is None:
         best = search(held) if search else vine.mode
         ranked, log_probabilities = best[None], [[0.0] * len(sentences)]

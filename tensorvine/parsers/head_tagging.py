@@ -112,7 +112,7 @@ def tuning_sentences(dev: list[Sentence]) -> list[Sentence]:
 
 @torch.inference_mode()
 def _parsed(parser: Parser, sentences: list[Sentence]) -> list[Sentence]:
-    found = {}
+    found: dict[int, Sentence] = {}
     for batch in by_length(sentences, parser.cost):
         found |= dict(zip(batch, parser.predict([sentences[at] for at in batch]), strict=True))
     return [found[at] for at in range(len(sentences))]

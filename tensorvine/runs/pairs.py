@@ -27,6 +27,7 @@ def read_pairs(
 
     A pair whose words differ is invalid, unless there is `left_out` to count it in.
     """
+    pairs: Iterator[Pair]
     if isinstance(heads, HeadRules):
         reader.say(f"the dependencies are derived from the gold trees of {trees}, by head rules")
         gold = reader.sentences([trees], task, Sentence.known_phrases, [Format.BRACKETS])

@@ -36,7 +36,8 @@ def test_text_goes_through_two_models(run, universal_model, tmp_path):
     done = run("parse", tmp_path / "parses", "--model", universal_model)
     assert done.out.splitlines() == [
         "(TOP (S (NP (DT The) (NN gardener)) (VP (VBZ waters) (NP (DT the) (NNS vines))) (. .)))",
-        "(TOP (S (NP (NNS Grapes)) (VP (VBP ripen) (PP (IN in) (NP (JJ late) (NN summer)))) (. .)))",
+        "(TOP (S (NP (NNS Grapes)) (VP (VBP ripen) (PP (IN in) (NP (JJ late) (NN summer))))"
+        " (. .)))",
     ]
 
 

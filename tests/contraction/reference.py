@@ -27,7 +27,10 @@ def fits(heads, planes, levels=None):
         return flat and (levels is None or depth(own) <= levels)
 
     return any(
-        all(is_plane([a for a, p in zip(arcs, choice, strict=True) if p == own]) for own in set(choice))
+        all(
+            is_plane([a for a, p in zip(arcs, choice, strict=True) if p == own])
+            for own in set(choice)
+        )
         for choice in product(range(planes), repeat=len(arcs))
     )
 

@@ -96,7 +96,9 @@ def test_ties_give_every_tree_once(planes, single_root):
     st.sampled_from([0, 0.4]),
     st.sampled_from([1, 3]),
 )
-def test_planes_and_levels_equal_enumeration(seed, words, single_root, planes, levels, forbidden, k):
+def test_planes_and_levels_equal_enumeration(
+    seed, words, single_root, planes, levels, forbidden, k
+):
     scores = drawn(seed, words, forbidden=forbidden)
     options = {"single_root": single_root, "planes": planes, "levels": levels}
     parses = Cascade(**options).topk(k, *scores, dense=True)

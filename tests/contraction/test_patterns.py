@@ -64,7 +64,9 @@ def test_constrained_parses_equal_enumeration(patterns, admits, planes, labelled
         for at in np.argsort(-totals):
             best.setdefault(allowed[at][0], (totals[at], [RELATIONS[own] for own in labels[at]]))
         parses = constrained.topk(2, scores[1:], scores[0], TAGS, dense=True)
-        expected = [(list(own), names, pytest.approx(total)) for own, (total, names) in best.items()]
+        expected = [
+            (list(own), names, pytest.approx(total)) for own, (total, names) in best.items()
+        ]
         assert parses == expected[:2]
         changed += parses != cascade(planes=planes).topk(2, scores[1:], scores[0], dense=True)
     assert changed

@@ -115,7 +115,8 @@ def list_edges(
 
     `marks` starts at 0 for each item. It becomes 1 if the item can be built, and 2 if it is used.
     """
-    cells, rules, listed, count = grid.cells, grammar.rules, edges.rules, 0
+    cells, rules, listed = grid.cells, grammar.rules, edges.rules
+    count: Any = 0
     for cell in range(len(cells)):
         edges.starts[cell] = count
         marks[_item(grammar, cell, LOWER) + WORD] = _is_word(grid, cell)

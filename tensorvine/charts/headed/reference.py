@@ -54,7 +54,7 @@ def total(
     @cache
     def upper(head: int, left: int, right: int) -> Items:
         # lower(h, l, r, A) = upper(h, l-1, r, B) * upper(whole of left dependent l, C) * (A -> C B)
-        #                   + upper(h, l, r-1, B) * upper(whole of right dependent r, C) * (A -> B C)
+        #                  + upper(h, l, r-1, B) * upper(whole of right dependent r, C) * (A -> B C)
         steps = []
         if left:
             steps.append((LEFT, upper(head, left - 1, right), upper(*whole(lefts[head][left - 1]))))

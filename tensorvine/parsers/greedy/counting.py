@@ -81,7 +81,7 @@ class GreedyCounter:
             for dependent, offset in ((later, -length), (later - length, length)):
                 kinds = tags[dependent] * size + tags[dependent + offset]
                 for table, counted in ((pairs, None), (arcs, offsets[dependent] == offset)):
-                    table[..., k + offset].flat = np.bincount(kinds, counted, size * size)
+                    table[..., k + offset] = np.bincount(kinds, counted, size**2).reshape(size, -1)
         weights: Any = 0
         for unseen in ((0, 1), (1,), ()):
             own_arcs, own_pairs = (table.sum(unseen, keepdims=True) for table in (arcs, pairs))

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from tensorvine.parsers import decoding
 from tensorvine.parsers.constraining import Constraints
-from tensorvine.parsers.contracting import Decoder
 from tensorvine.parsers.neural.config import NeuralConfig
+from tensorvine.parsers.neural.contracting import Decoder
 from tensorvine.parsers.neural.network import Network, Vocabularies
 from tensorvine.parsers.protocol import Request
 from tensorvine.treebank import Sentence, Word
@@ -29,7 +29,9 @@ class Predictor:
         """Without the saved model's `weights`, as in training, there are no constraints."""
         self._config, self._network = config, network
         self.counts: Counter[str] = Counter()
-        self._decoder = Decoder(config, self.counts)
+        self._decoder = None
+        if config.decoder == "contraction":
+            self._decoder = Decoder(config, names.relations or ["_"], names.upos, self.counts)
         self._constraints = (
             Constraints(config, weights, network.device, self.counts) if weights else None
         )
@@ -46,20 +48,29 @@ class Predictor:
         upos = _names(upos_scores, self._upos) or [[w.upos for w in s.words] for s in sentences]
         xpos = _names(xpos_scores, self._xpos) or [[w.xpos for w in s.words] for s in sentences]
 
-        def complete(heads: Int[Tensor, "batch words"]) -> list[Sentence]:
-            scores = network.relation_scores(encoded, heads) + self._allowed[heads.clamp_max(1)]
-            relations = _names(scores, self._relations)
+        def relation_scores(heads: decoding.Heads) -> Float[Tensor, "batch words relations"]:
+            heads = heads.to(network.device)
+            return network.relation_scores(encoded, heads) + self._allowed[heads.clamp_max(1)]
+
+        def complete(heads: decoding.Heads) -> list[Sentence]:
+            relations = _names(relation_scores(heads), self._relations)
             return list(map(_parsed, sentences, upos, xpos, heads.tolist(), relations))
+
+        def tags() -> list[list[str]]:
+            # A network that knows no tags learned from a treebank that had none.
+            known = upos if len(self._upos) else [["_"] * length for length in lengths]
+            return [own[:length] for own, length in zip(known, lengths, strict=True)]
 
         arcs, roots = network.arc_scores(encoded)
         lengths = list(map(len, sentences))
         chart = decoding.Chart(arcs, roots[..., 0], lengths, self._config.single_root)
         if self._constraints and self._config.questions:
-            # A network that knows no tags learned from a treebank that had none.
-            tags = upos if len(self._upos) else [["_"] * length for length in lengths]
-            tags = [own[:length] for own, length in zip(tags, lengths, strict=True)]
-            chart = self._constraints.narrowed(chart, sentences, request, tags)
-        return self._decoder.answer(chart, sentences, request, complete)
+            chart = self._constraints.narrowed(chart, sentences, request, tags())
+        if self._decoder:
+            return self._decoder.answer(
+                chart, sentences, request, complete, tags(), relation_scores
+            )
+        return decoding.answer(chart, sentences, request, complete)
 
 
 def _mask(relations: Iterable[str], seen: Sequence[str]) -> list[float]:

@@ -151,7 +151,7 @@ def _rank(chart: Chart, listed: int, floor: float, width: int) -> int:
 def _build(
     rules: Rules, sentence: Sentence, chart: Chart, outlook: Outlook, cell: InHand, pairs: int
 ) -> tuple[int, float]:
-    """From a word's tags, or the pairs. Gives the number of symbols, and the merit that they need."""
+    """From a word's tags, or the pairs. Gives how many symbols, and the merit that they need."""
     listed, floor = 0, -math.inf
     if cell.start == cell.stop:
         for entry in range(sentence.tags_from[cell.stop + 1], sentence.tags_from[cell.stop + 2]):

@@ -43,7 +43,7 @@ def _spread(seed: Floats, target: Integers, source: Integers, weight: Floats) ->
     while True:
         term = step @ term
         total += term.numpy()
-        before, reached = reached, np.count_nonzero(total)
+        before, reached = reached, int(np.count_nonzero(total))
         if reached == before and (term.numpy().sum(1) <= _TOLERANCE * total.sum(1)).all():
             return total
 

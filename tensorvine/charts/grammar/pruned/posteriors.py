@@ -5,7 +5,7 @@ weights, scaled so that their product is a posterior.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def _clear(array: Singles, start: int, size: int) -> None:
 
 
 @inlined
-def _copy(target: Singles, at: int, source: Singles, start: int, size: int, factor: float) -> None:
+def _copy(target: Singles, at: int, source: Singles, start: int, size: int, factor: Any) -> None:
     copies, values = view(target, at, LANES), view(source, start, LANES)
     for block in range(0, size, LANES):
         copies[block] = values[block] * factor

@@ -14,7 +14,8 @@ NO_ITEM = -1
 WAITING, BUILT = range(2)
 
 # Numba checks a signed index for counting from the end.
-unsigned = np.uint64
+unsigned: Any = np.uint64
+signed: Any = np.int64
 _TOP = unsigned(1)  # the children of place n are 2n and 2n + 1
 
 
@@ -65,7 +66,7 @@ def _improve(agenda: Agenda, item: Any, score: float, first: int, second: int) -
 def offer(agenda: Agenda, item: int, score: float, first: int, second: int) -> None:
     """No rule raises a score, so an item that has left the agenda is never bettered."""
     if score > agenda.best[unsigned(item)]:
-        _improve(agenda, unsigned(item), score, np.int64(first), np.int64(second))
+        _improve(agenda, unsigned(item), score, signed(first), signed(second))
 
 
 @inlined
