@@ -1,6 +1,5 @@
 """Reproduces Eisner and Smith (2005) on UD, and rewrites the results in docs/eisner-smith.md."""
 
-import argparse
 import gc
 import math
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import torch
 from matplotlib.axes import Axes
 
 from benchmarks import timing
+from benchmarks.models import Treebank, read_arguments
 from benchmarks.timing import machine, table, write_results
 from tensorvine.charts.vine.agenda import best_first
 from tensorvine.parsers.batches import by_length
@@ -23,7 +23,7 @@ from tensorvine.runs.configs import read_config
 from tensorvine.runs.evaluation import score_model, score_oracle
 from tensorvine.runs.models import Model
 from tensorvine.runs.training import fit
-from tensorvine.treebank import Sentence, read_conllu
+from tensorvine.treebank import Sentence
 
 FOLDERS = {"English": "en_ewt", "Chinese": "zh_gsd", "German": "de_gsd"}
 MODELS = [(automata, length) for automata in "ABC" for length in ("none", "d", "h", "dhc")]
@@ -53,24 +53,10 @@ class Results:
     typed: Curve
 
 
-@dataclass
-class Treebank:
-    train: list[Sentence]
-    test: list[Sentence]
-
-    @classmethod
-    def read(cls, folder: Path) -> "Treebank":
-        """With no training set, the first four fifths of dev stand in for it."""
-        test = list(read_conllu(folder / "test.conllu"))
-        if (folder / "train.conllu").exists():
-            return cls(list(read_conllu(folder / "train.conllu")), test)
-        dev = list(read_conllu(folder / "dev.conllu"))
-        return cls(dev[: len(dev) * 4 // 5], test)
-
-    def count(self, **settings: object) -> State:
-        counter = VineCounter(read_config("vine", {"tags": "xpos", **settings}))
-        fit(counter, self.train)
-        return counter.state()
+def counted(treebank: Treebank, **settings: object) -> State:
+    counter = VineCounter(read_config("vine", {"tags": "xpos", **settings}))
+    fit(counter, treebank.train)
+    return counter.state()
 
 
 def model_of(state: State, **settings: object) -> Model:
@@ -117,7 +103,7 @@ def unsmoothed_items(state: State, test: list[Sentence], automata: str, length: 
 
 
 def soft_constraints(treebank: Treebank) -> dict[tuple[str, str], Point]:
-    state, test, points, runs = treebank.count(), treebank.test, {}, {}
+    state, test, points, runs = counted(treebank), treebank.test, {}, {}
     for key in MODELS:
         model = model_of(state, automata=key[0], length=key[1])
         runs[key] = partial(model.parse_window, test)
@@ -136,7 +122,7 @@ def hard_constraints(treebank: Treebank) -> tuple[Curve, Curve]:
     bounds |= {("typed", share): {"bounds": "typed", "tightening": share} for share in TIGHTENINGS}
     curves, whole, search, test = {"uniform": {}, "typed": {}}, {}, {}, treebank.test
     for key, settings in bounds.items():
-        state = treebank.count(**settings)
+        state = counted(treebank, **settings)
         model = model_of(state, automata="C", length="none", **settings)
         point = measured(state, test, automata="C", length="none", **settings)
         point["oracle"] = score_oracle(model, test, "the test set")["f1"]
@@ -227,15 +213,10 @@ def plot_work(results: dict[str, Results], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("treebanks", type=Path, help=f"holds {', '.join(FOLDERS.values())}")
-    parser.add_argument("--docs", type=Path, default=Path(__file__).parent.parent / "docs")
-    arguments = parser.parse_args()
+    arguments = read_arguments(__doc__, FOLDERS.values())
     sections, results = [f"Measured on {machine()}."], {}
     for language, folder in FOLDERS.items():
-        if not (arguments.treebanks / folder).is_dir():
-            parser.error(f"{arguments.treebanks / folder} is not a folder")
-        treebank = Treebank.read(arguments.treebanks / folder)
+        treebank = Treebank(arguments.treebanks / folder)
         gc.freeze()  # or the collector walks the treebank during the timed runs
         own = results[language] = Results(soft_constraints(treebank), *hard_constraints(treebank))
         sizes = (f"{sum(map(len, part)):,}" for part in (treebank.train, treebank.test))

@@ -1,11 +1,8 @@
 """Kong, Rush and Smith's (2015) experiments, written to `docs/kong.md`."""
 
-import argparse
 import gc
 import json
 import statistics
-import subprocess
-import sys
 import time
 import warnings
 from collections import defaultdict
@@ -18,6 +15,7 @@ import numpy as np
 import torch
 
 import tensorvine as tv
+from benchmarks.models import load, read_arguments, trained
 from benchmarks.timing import machine, side_by_side, table, write_results
 from tensorvine.metrics import AttachmentScores, BracketScores
 from tensorvine.parsers.batches import windows
@@ -26,7 +24,7 @@ from tensorvine.runs.training import LOG
 from tensorvine.treebank import Sentence
 
 PRUNINGS = ("none", "tags", "sides", "tags+sides")
-EXHAUSTIVE = {"search": "chart", "constraints": "none"}
+EXHAUSTIVE = {"search": "chart", "constraints": "none", "parents": False}
 FITTED_LENGTHS = range(5, 81)
 Trees = list[Sentence]
 
@@ -47,10 +45,6 @@ class Run(NamedTuple):
 class Result(NamedTuple):
     parsed: Trees
     words_per_second: float
-
-
-def load(folder: Path | None, **overrides: object) -> Model:
-    return tv.load(folder, device="cpu", overrides=overrides)
 
 
 def f1(gold: Trees, parsed: Iterable[Sentence]) -> str:
@@ -165,36 +159,26 @@ def las(gold: Trees, parsed: Trees) -> str:
     return f"{scores.percentages()['las']:.2f}"
 
 
-def trained(treebanks: Path, runs: Path) -> dict[str, Path]:
-    """A model that is there already is kept."""
+def all_trained(treebanks: Path, runs: Path) -> dict[str, Path]:
     settings = {
-        "phrases-craft": [],
-        "pcfg-craft": [],
-        "phrases-gum": [f"heads={treebanks / 'en_gum' / 'train.conllu'}"],
-        "pcfg-gum": [],
-        "spans-gum": ["epochs=20"],
-        "neural-gum": ["epochs=20", "joined=0", "tokenizer_epochs=0"],
+        "phrases-craft": {},
+        "pcfg-craft": {},
+        "phrases-gum": {"heads": treebanks / "en_gum" / "train.conllu"},
+        "pcfg-gum": {},
+        "spans-gum": {"epochs": 20},
+        "neural-gum": {"epochs": 20, "joined": 0, "tokenizer_epochs": 0},
     }
     for name, keys in settings.items():
         kind, corpus = name.split("-")
         folder = treebanks / {"craft": "craft", "gum": "en_gum"}[corpus]
         suffix = "conllu" if kind == "neural" else "ptb"
-        files = ["--train", folder / f"train.{suffix}", "--dev", folder / f"dev.{suffix}"]
-        options = ["--out", runs / name, "--device=cpu", "--resume", *(f"--set={k}" for k in keys)]
-        if not (runs / name / "config.json").exists():
-            command = [sys.executable, "-m", "tensorvine", "train", kind, *files, *options]
-            subprocess.run(command, check=True)
+        trained(kind, folder / f"train.{suffix}", folder / f"dev.{suffix}", runs / name, **keys)
     return {name: runs / name for name in settings}
 
 
 def main() -> None:
-    root = Path(__file__).parent.parent
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("treebanks", type=Path, help="holds craft and en_gum")
-    parser.add_argument("--runs", type=Path, default=root / "runs", help="where models are kept")
-    parser.add_argument("--docs", type=Path, default=root / "docs")
-    arguments = parser.parse_args()
-    folders, gum = trained(arguments.treebanks, arguments.runs), arguments.treebanks / "en_gum"
+    arguments = read_arguments(__doc__, ["craft", "en_gum"])
+    folders, gum = all_trained(arguments.treebanks, arguments.runs), arguments.treebanks / "en_gum"
     converter, pcfg = folders["phrases-craft"], folders["pcfg-craft"]
     dev = list(tv.read_brackets(arguments.treebanks / "craft" / "dev.ptb"))
     given = list(map(load(converter).parser.head_rules.dependencies, dev))

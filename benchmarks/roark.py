@@ -1,11 +1,8 @@
 """Roark, Hollingshead and Bodenstab's (2012) experiments, written to `docs/roark.md`."""
 
-import argparse
 import gc
 import math
 import statistics
-import subprocess
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Mapping
@@ -18,6 +15,7 @@ import numpy as np
 import torch
 
 import tensorvine as tv
+from benchmarks.models import load, read_arguments, trained
 from benchmarks.nltk_grammar import nltk_grammar
 from benchmarks.timing import machine, peak_memory, side_by_side, table, write_results
 from tensorvine.charts.grammar import ops
@@ -31,6 +29,7 @@ from tensorvine.treebank.phrases import boundaries
 
 ALONE = ("none", "ghp", "hp", "quad", "linear", "unary")
 UNIONS = ("hp+quad", "hp+linear", "ghp+quad", "ghp+linear", "ghp+unary", "ghp+unary+quad")
+PLAIN_CYK = {"search": "chart", "parents": "false", "precision": "auto"}
 SIDES = ("left", "right")
 FITTED_LENGTHS = range(10, 71)
 Trees = list[Sentence]
@@ -41,10 +40,6 @@ class Result(NamedTuple):
     strata: list[Any]
     seconds: float
     counts: dict[str, int]
-
-
-def load(folder: Path, **overrides: str) -> Model:
-    return tv.load(folder, device="cpu", overrides=overrides)
 
 
 def parse_in_turns(models: Mapping[str, Model], dev: Trees, rounds: int) -> dict[str, Result]:
@@ -218,36 +213,24 @@ def plot(times: dict[str, dict[int, float]], path: Path) -> str:
     return table(["constraints", *times], [["exponent", *exponents]])
 
 
-def trained(treebank: Path, runs: Path, order: int) -> Path:
-    """The default config's model with this Markov order. One that is there already is kept."""
-    folder = runs / f"pcfg-order-{order}"
-    files = ["--train", treebank / "train.ptb", "--out", folder]
-    if order == 0:  # the others are only scored as taggers, and need no tuning
-        files += ["--dev", treebank / "dev.ptb"]
-    options = ["--device", "cpu", "--set", f"tagger_order={order}"]
-    if not (folder / "config.json").exists():
-        subprocess.run(
-            [sys.executable, "-m", "tensorvine", "train", "pcfg", *files, *options], check=True
-        )
-    return folder
+def with_order(treebank: Path, runs: Path, order: int) -> Path:
+    # Above order 0 they are only scored as taggers, and need no tuning.
+    dev, out = None if order else treebank / "dev.ptb", runs / f"pcfg-order-{order}"
+    return trained("pcfg", treebank / "train.ptb", dev, out, tagger_order=order, **PLAIN_CYK)
 
 
 def main() -> None:
-    root = Path(__file__).parent.parent
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("treebank", type=Path, help="holds train.ptb and dev.ptb")
-    parser.add_argument("--runs", type=Path, default=root / "runs", help="where models are kept")
-    parser.add_argument("--docs", type=Path, default=root / "docs")
-    arguments = parser.parse_args()
-    train, dev = (list(tv.read_brackets(arguments.treebank / f"{n}.ptb")) for n in ("train", "dev"))
-    folders = [trained(arguments.treebank, arguments.runs, order) for order in range(3)]
+    arguments = read_arguments(__doc__, ["train.ptb", "dev.ptb"])
+    treebank = arguments.treebanks
+    train, dev = (list(tv.read_brackets(treebank / f"{name}.ptb")) for name in ("train", "dev"))
+    folders = [with_order(treebank, arguments.runs, order) for order in range(3)]
     folder = folders[0]
     gc.freeze()  # or the collector walks the treebank during the timed runs
     default = load(folder)
     sections = [
         f"Measured on {machine()}. The dev set has {len(dev):,} sentences and "
         f"{sum(map(len, dev)):,} words.",
-        "### The default against exhaustive CYK",
+        "### The default masks against exhaustive CYK",
         compared(folder, dev, ("none", default.config.constraints), 3),
         chart_work(folder, dev),
         "### Taggers (the paper's tables 1 and 3)",

@@ -1,13 +1,11 @@
 """Søgaard and Kuhn's (2009) experiments on UD, written to `docs/sogaard-kuhn.md`."""
 
-import argparse
 import gc
 from collections.abc import Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-import tensorvine as tv
+from benchmarks.models import SMALL_NEURAL, Treebank, load, read_arguments
 from benchmarks.timing import CPU, machine, side_by_side, table, write_results
 from tensorvine.constraints.decisions import QUESTIONS, tagged_heads
 from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
@@ -21,49 +19,28 @@ from tensorvine.parsers.head_tagging import (
     strata,
     with_thresholds,
 )
-from tensorvine.runs import folders, training
-from tensorvine.runs.configs import overridden, read_config
-from tensorvine.runs.corpus import Reader
-from tensorvine.runs.models import BUNDLED, Model, read_model
+from tensorvine.runs import folders
+from tensorvine.runs.configs import overridden
+from tensorvine.runs.models import BUNDLED, read_model
 from tensorvine.treebank import Sentence
 
 FOLDERS = {"English": "en_ewt", "German": "de_gsd", "Chinese": "zh_gsd", "Danish": "da_ddt"}
 # The rows of the paper's figure 2.
 CONSTRAINTS = ("none", "root", "root+left", "right", "root+right", EVERY_CONSTRAINT)
-KEYS: dict[str, dict[str, object]] = {
-    "greedy": {},
-    "vine": {},
-    "neural": {"crossing": True, "epochs": 30, "joined": 0, "tokenizer_epochs": 0},
-}
+KEYS = {"greedy": {}, "vine": {}, "neural": SMALL_NEURAL}
 
 
-class Treebank:
-    """With no training set, the first four fifths of dev stand in for it."""
+class Models:
+    """A treebank, and the models that are trained on it."""
 
     def __init__(self, folder: Path, runs: Path) -> None:
-        self._folder, self._runs = folder, runs
-        self.dev, self.test = (
-            list(tv.read_conllu(folder / f"{name}.conllu")) for name in ("dev", "test")
-        )
-        self._spare: list[Sentence] = []
-        if not (folder / "train.conllu").exists():
-            cut = len(self.dev) * 4 // 5
-            self._spare, self.dev = self.dev[:cut], self.dev[cut:]
+        self._treebank, self._folder, self._runs = Treebank(folder), folder, runs
+        self.dev, self.test = self._treebank.dev, self._treebank.test
 
     def trained(self, kind: str) -> Path:
         if kind == "neural" and self._folder.name == BUNDLED.name:
             return BUNDLED
-        out = self._runs / f"{kind}-{self._folder.name}"
-        if (out / folders.MANIFEST).exists():
-            return out
-        with TemporaryDirectory() as scratch, Reader() as reader:
-            source = Path(scratch) if self._spare else self._folder
-            train, dev = source / "train.conllu", source / "dev.conllu"
-            if self._spare:
-                for path, sentences in ((train, self._spare), (dev, self.dev)):
-                    path.write_text("".join(map(Sentence.to_conllu, sentences)), encoding="utf-8")
-            training.train(read_config(kind, KEYS[kind]), train, dev, out, CPU, reader, resume=True)
-        return out
+        return self._treebank.trained(kind, self._runs, **KEYS[kind])
 
     def with_tagger(self, kind: str) -> Path:
         """Every kind gets the greedy model's tagger, and thresholds that are tuned for itself."""
@@ -93,10 +70,6 @@ class Result(NamedTuple):
         )
 
 
-def load(folder: Path, **overrides: object) -> Model:
-    return tv.load(folder, device="cpu", overrides=overrides)
-
-
 def result(folder: Path, test: list[Sentence], **overrides: object) -> Result:
     model, found = load(folder, **overrides), []
     hidden = [gold.with_tree([None] * len(gold), "_" * len(gold)) for gold in test]
@@ -106,7 +79,7 @@ def result(folder: Path, test: list[Sentence], **overrides: object) -> Result:
     return Result(found, model.counts)
 
 
-def tagger_table(treebanks: Mapping[str, Treebank]) -> str:
+def tagger_table(treebanks: Mapping[str, Models]) -> str:
     rows = []
     for language, treebank in treebanks.items():
         config, state = read_model(treebank.trained("greedy"), {})
@@ -129,7 +102,7 @@ def tagger_table(treebanks: Mapping[str, Treebank]) -> str:
     return table(["", "tag", "threshold", "gold", "predicted", "precision", "F"], rows)
 
 
-def greedy_tables(treebanks: Mapping[str, Treebank]) -> tuple[str, str]:
+def greedy_tables(treebanks: Mapping[str, Models]) -> tuple[str, str]:
     """Of UAS, and of cycles."""
     scores, cycles = {name: [name] for name in CONSTRAINTS}, []
     for language, treebank in treebanks.items():
@@ -148,7 +121,7 @@ def greedy_tables(treebanks: Mapping[str, Treebank]) -> tuple[str, str]:
     )
 
 
-def parsers_table(treebanks: Mapping[str, Treebank]) -> str:
+def parsers_table(treebanks: Mapping[str, Models]) -> str:
     rows = []
     for kind in KEYS:
         for language, treebank in treebanks.items():
@@ -169,7 +142,7 @@ def parsers_table(treebanks: Mapping[str, Treebank]) -> str:
     return table(["model", "language", *columns], rows)
 
 
-def speed_table(treebank: Treebank) -> str:
+def speed_table(treebank: Models) -> str:
     names, test = ("none", EVERY_CONSTRAINT), treebank.test
     models = {
         (kind, name): load(treebank.with_tagger(kind), constraints=name)
@@ -188,17 +161,9 @@ def speed_table(treebank: Treebank) -> str:
 
 
 def main() -> None:
-    root = Path(__file__).parent.parent
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("treebanks", type=Path, help=f"holds {', '.join(FOLDERS.values())}")
-    parser.add_argument("--runs", type=Path, default=root / "runs", help="where models are kept")
-    parser.add_argument("--docs", type=Path, default=root / "docs")
-    arguments = parser.parse_args()
-    for folder in FOLDERS.values():
-        if not (arguments.treebanks / folder).is_dir():
-            parser.error(f"{arguments.treebanks / folder} is not a folder")
+    arguments = read_arguments(__doc__, FOLDERS.values())
     treebanks = {
-        language: Treebank(arguments.treebanks / folder, arguments.runs)
+        language: Models(arguments.treebanks / folder, arguments.runs)
         for language, folder in FOLDERS.items()
     }
     gc.freeze()  # or the collector walks the treebanks during the timed runs

@@ -141,9 +141,9 @@ def peak_memory(program: str) -> float:
     return in_new_process(program + _PRINT_PEAK)
 
 
-def write_results(page: Path, sections: list[str]) -> None:
+def write_results(page: Path, sections: list[str], marker: str = "results") -> None:
     """Print them, and put them between the page's markers."""
     results = "\n\n".join(sections)
     print(results)
-    between = re.compile(r"(?<=<!-- results -->\n).*(?=<!-- end of results -->)", re.DOTALL)
+    between = re.compile(rf"(?<=<!-- {marker} -->\n).*(?=<!-- end of {marker} -->)", re.DOTALL)
     page.write_text(between.sub(lambda _: f"{results}\n", page.read_text()))

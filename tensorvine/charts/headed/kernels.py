@@ -4,6 +4,7 @@ An item is `(cell * LAYERS + layer) * symbols + symbol`. The top layer holds a r
 """
 
 import math
+from typing import Any
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Decodes the network's scores with the arc-contraction cascade, or failing that, with the chart."""
+"""Decodes the scores with the arc-contraction cascade, or failing that, with the chart."""
 
 import math
 import warnings
