@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,11 @@ PAPER_REDUCE = {
     80: [(158, 12954), (450, 36894), (1640, 134440)],
 }
 PAPER_FREE = {10: (10, 119), 20: (20, 439), 40: (40, 1679), 60: (60, 3719), 80: (80, 6559)}
+DECODERS = {
+    "chart": {},
+    "one plane": {"decoder": "contraction"},
+    "two planes": {"decoder": "contraction", "planes": 2},
+}
 LINEAR_LENGTHS = (100, 1000, 10_000)
 Size = tuple[int, int]
 
@@ -115,7 +120,7 @@ def linear_table() -> str:
         scores = {n: (draw.normal(size=(n, 9)), draw.normal(size=n)) for n in LINEAR_LENGTHS}
         runs = {n: partial(cascade.topk, parses, *own) for n, own in scores.items()}
         seconds = list(side_by_side(runs, rounds=3).values())
-        ratios = (f"{long / short:.1f}x" for short, long in zip(seconds, seconds[1:], strict=False))
+        ratios = (f"{long / short:.1f}x" for short, long in pairwise(seconds))
         rows.append([parses, *(f"{own:.2f}" for own in seconds), ", ".join(ratios)])
     lengths = (f"seconds for {n:,} words" for n in LINEAR_LENGTHS)
     return table(["parses", *lengths, "growth"], rows)
@@ -175,14 +180,11 @@ def accuracy(gold: list[Sentence], parsed: list[Sentence]) -> list[str]:
 
 
 def models_table(treebanks: Path, runs: Path) -> str:
-    decoders = {
-        f"{n} plane{'s' * (n > 1)}": {"decoder": "contraction", "planes": n} for n in (1, 2)
-    }
     rows = []
     for name in FOLDERS:
         treebank = Treebank(treebanks / name)
         folder, test = treebank.trained("neural", runs, **SMALL_NEURAL), treebank.test
-        models = {own: load(folder, **keys) for own, keys in {"chart": {}, **decoders}.items()}
+        models = {own: load(folder, **keys) for own, keys in DECODERS.items()}
         found = {own: (model.parse_window(test), model.counts) for own, model in models.items()}
         gc.freeze()  # or the collector walks the treebank during the timed runs
         runs_of = {own: partial(model.parse_window, test) for own, model in models.items()}
