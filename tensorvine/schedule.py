@@ -21,3 +21,8 @@ class Schedule(NamedTuple):
 
     def share_of_rate(self, done: float) -> float:
         return (1 - done) * (min(1, 0.01 + done / self.warmup) if self.warmup else 1)
+
+
+def enough_epochs(words: int, *, to_read: int, fewest: int, most: int) -> int:
+    """A small treebank needs more passes."""
+    return min(max(round(to_read / words), fewest), most)

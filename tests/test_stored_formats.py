@@ -1,14 +1,35 @@
 """What earlier releases saved. The fixtures are never made anew."""
 
+import json
 import shutil
 
 import pytest
 
 import tensorvine as tv
+from tensorvine.parsers import kinds
 from tensorvine.treebank.text import raw_text
 from tests.conftest import ROOT, SAMPLE, training_log
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
+
+
+def test_every_kind_has_a_saved_model():
+    assert {path.parent.name for path in FORMAT_1.glob("*/config.json")} == set(kinds())
+
+
+@pytest.mark.parametrize("expected", ["vine.conllu", "greedy.conllu", "phrases.ptb"])
+def test_a_model_of_tagged_input_gives_the_same_output(run, expected):
+    expected = FORMAT_1 / expected
+    done = run("parse", SAMPLE / "dev.conllu", "--model", expected.with_suffix(""))
+    assert done.out == expected.read_text()
+
+
+def test_a_pcfg_model_gives_the_same_output():
+    expected = json.loads((FORMAT_1 / "pcfg.json").read_text())
+    model, words = tv.load(FORMAT_1 / "pcfg"), expected["words"]
+    assert [sentence.to_brackets() for sentence in model.parse(words)] == expected["trees"]
+    ratios = [part[0].tolist() for part in model.masker.tagger(words[:1])[:3]]
+    assert ratios == [pytest.approx(row, abs=1e-3) for row in expected["first_ratios"]]
 
 
 def test_a_neural_model_gives_the_same_output():
@@ -24,7 +45,7 @@ def test_a_spans_model_gives_the_same_output():
 
 
 def test_a_checkpoint_resumes(run, tmp_path):
-    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "run")
+    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "run \udcff é")
     before = training_log(folder)
     sizes = "embedding=16 hidden=16 layers=2 dropout=0.1 features=600 precision=float32 epochs=3"
     files = ["--train", SAMPLE / "train.ptb", "--dev", SAMPLE / "dev.ptb", "--out", folder]

@@ -33,7 +33,7 @@ def search(
 
     def run(kept: list[Candidate], beam: float, cuts: list[Cut], k: int) -> list[list[Candidate]]:
         # No word has two arcs, so this many levels contract every tree.
-        enough = most_overlapping(_extents(kept))
+        enough = min(most_overlapping(_extents(kept)), len(tags) - 1)
         if bounds.planes > 1 and enough <= bounds.levels:
             kept = _moving_only_if_crossed(kept)
         own = bounds._replace(levels=min(bounds.levels, enough), beam=beam)

@@ -19,6 +19,7 @@ from tensorvine.encoders.int8 import speed_up
 from tensorvine.errors import UserError
 from tensorvine.parsers import decoding
 from tensorvine.parsers.protocol import Auto, Config, Request
+from tensorvine.parsers.weights import rebuilt
 from tensorvine.treebank import Sentence
 
 EVERY_CONSTRAINT = "+".join(QUESTIONS)
@@ -101,10 +102,7 @@ class ConstraintKeys(Config):
 def saved_tagger(
     config: ConstraintKeys, weights: Mapping[str, Tensor], device: torch.device
 ) -> HeadTagger:
-    with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
-        tagger = config.new_tagger()
-    tagger.load_state_dict({name: weights[TAGGER + name] for name in tagger.state_dict()})
-    tagger.to(device).eval().requires_grad_(False)
+    tagger = rebuilt(TAGGER, weights, config.new_tagger).to(device).requires_grad_(False)
     if config.precision == "auto" and device.type == "cpu":
         speed_up(tagger)
     return tagger

@@ -18,15 +18,14 @@ from tensorvine.metrics.shares import Stratum, precision_and_recall
 from tensorvine.parsers.batches import by_length
 from tensorvine.parsers.constraining import TAGGER, TUNED, ConstraintKeys, saved_tagger
 from tensorvine.parsers.protocol import Learner, Objective, Parser, State
-from tensorvine.schedule import Schedule
+from tensorvine.parsers.weights import prefixed
+from tensorvine.schedule import Schedule, enough_epochs
 from tensorvine.treebank import Sentence
 
 # The precisions that tuning chooses among, and each threshold without a dev file.
 PRECISIONS = (0.995, 0.99, 0.98, 0.95, 0.9, 0.85, 0.8, 0.7)
 UNTUNED = dict.fromkeys(QUESTIONS, 0.9)
 _TUNING_WORDS, _LONGEST = 30_000, 300
-# `tagger_epochs=auto` reads about this many words, within these numbers of epochs.
-_WORDS_READ, _FEWEST_EPOCHS, _MOST_EPOCHS = 1_600_000, 5, 30
 _FARTHEST_HINT, _HINT_WEIGHT = 6, 0.5
 
 Answers = Bool[Tensor, "batch words 3"]
@@ -49,8 +48,7 @@ class TaggerObjective(nn.Module):
         self._config, self._examples, self.tagger = config, examples, config.new_tagger()
         self._hint_counts = [relations, 2 * _FARTHEST_HINT + 1]
         self.hints = nn.Linear(2 * config.tagger_hidden, sum(self._hint_counts))
-        passes = round(_WORDS_READ / sum(self.draw_epoch()))
-        usual = min(max(passes, _FEWEST_EPOCHS), _MOST_EPOCHS)
+        usual = enough_epochs(sum(self.draw_epoch()), to_read=1_600_000, fewest=5, most=30)
         epochs = usual if config.tagger_epochs == "auto" else config.tagger_epochs
         self.schedule = Schedule(
             epochs, 0.006, warmup=0.01, muon=True, fast=config.precision == "auto"
@@ -216,5 +214,5 @@ class TaggerLearner:
         weights, vocabularies = self._learner.state()
         if self._tagger is None:
             return State(weights, vocabularies)
-        own = {TAGGER + n: part.cpu().clone() for n, part in self._tagger.state_dict().items()}
+        own = prefixed(TAGGER, self._tagger)
         return with_thresholds(State(weights | own, vocabularies), self._thresholds)

@@ -1,16 +1,16 @@
 """An unfinished run's state: one safetensors file in its folder, which is replaced whole."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from torch import Tensor
 
 from tensorvine.errors import UserError
+from tensorvine.parsers.weights import under
 from tensorvine.runs.folders import CHECKPOINT, check_version
 from tensorvine.treebank.files import remove_half_written, reported, writing
 
@@ -50,12 +50,14 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
 
 def load(folder: Path) -> Checkpoint:
     path = folder / CHECKPOINT
+    # Read here, as safetensors opens only paths that are valid UTF-8.
+    with reported(path, "read"):
+        data = path.read_bytes()
     try:
-        with reported(path, "read"), safe_open(path, "pt") as file:
-            run = json.loads(file.metadata()["run"])
-            check_version(run["format_version"], FORMAT_VERSION, "checkpoint", path)
-            # Copies, as the file's own memory would be that of a file that is soon replaced.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        tensors = safetensors.torch.load(data)
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        run = json.loads(header["__metadata__"]["run"])
+        check_version(run["format_version"], FORMAT_VERSION, "checkpoint", path)
         stages = {
             stage: Snapshot(progress, under(f"{stage}/", tensors))
             for stage, progress in run["stages"].items()
@@ -63,10 +65,6 @@ def load(folder: Path) -> Checkpoint:
         return Checkpoint(run["config"], run["data"], run["log"], stages)
     except (SafetensorError, KeyError, TypeError, json.JSONDecodeError):
         raise UserError("the checkpoint is damaged; --overwrite starts again", path) from None
-
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name[len(prefix) :]: part for name, part in tensors.items() if name.startswith(prefix)}
 
 
 def remove(folder: Path) -> None:

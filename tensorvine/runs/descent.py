@@ -15,7 +15,8 @@ from torch import Tensor
 
 from tensorvine.errors import UserError
 from tensorvine.parsers.protocol import Objective
-from tensorvine.runs.checkpoints import Snapshot, under
+from tensorvine.parsers.weights import under
+from tensorvine.runs.checkpoints import Snapshot
 from tensorvine.runs.optimizing import Stepper
 from tensorvine.runs.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence

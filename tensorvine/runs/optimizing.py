@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tensorvine.parsers.protocol import Objective
-from tensorvine.runs.checkpoints import under
+from tensorvine.parsers.weights import under
 from tensorvine.runs.muon import GateMuon
 from tensorvine.runs.ranks import ALONE, Ranks
 from tensorvine.runs.replicas import Replica

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+# Each lift takes a pass over the words. No real sentence comes near this many in all.
+_MOST_WORDS_PASSED = 500_000
+
 
 def find_cycle(heads: Sequence[int]) -> list[int]:
     """The words of one cycle, or none."""
@@ -37,9 +40,11 @@ def lift(heads: Sequence[int]) -> list[int]:
     if cycle := find_cycle(heads):
         raise ValueError(f"expected a tree, got a cycle through word {cycle[0]}")
     lifted = list(heads)
-    while word := _shortest_crossing(lifted):
+    for _ in range(_MOST_WORDS_PASSED // (len(heads) + 1)):
+        if not (word := _shortest_crossing(lifted)):
+            return lifted
         lifted[word - 1] = lifted[lifted[word - 1] - 1]
-    return lifted
+    return lift_at_once(lifted)
 
 
 def lift_at_once(heads: Sequence[int]) -> list[int]:

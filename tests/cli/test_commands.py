@@ -194,7 +194,7 @@ def test_scoring_is_against_the_untouched_gold(run, model):
         ("parse {tmp}/text --model {model} --from tokens", "the input is tokens"),
         ("parse {dev} --modle {model}", "--modle"),
         ("train vine --out {tmp}/new", "--train"),
-        ("train wine --train {dev} --out {tmp}/new", "shipped configs: neural, pcfg"),
+        ("train wine --train {dev} --out {tmp}/new", "shipped configs: greedy, neural"),
         ("train {tmp}/text --train {dev} --out {tmp}/new", "not valid TOML"),
         ("train vine --train {dev} --out {tmp}/text", "found a file"),
         (

@@ -9,7 +9,7 @@ import tensorvine as tv
 from benchmarks import kong
 from tensorvine.cli import main
 from tensorvine.runs.models import BUNDLED
-from tests.conftest import ROOT, SAMPLE, sample_training, training_log
+from tests.conftest import SAMPLE, sample_training, training_log
 
 HEADS = f"--set=heads={SAMPLE / 'train.conllu'}"
 TRAIN, DEV = SAMPLE / "train.ptb", SAMPLE / "dev.ptb"
@@ -122,12 +122,6 @@ def test_dev_trees_need_heads_too(run, tmp_path):
     dev = shutil.copy(DEV, tmp_path)
     done = run("train", "phrases", "--train", TRAIN, "--dev", dev, "--out", tmp_path / "m", HEADS)
     assert (done.status, "--set dev_heads=FILE" in done.err) == (2, True)
-
-
-def test_a_saved_model_gives_the_same_output(run):
-    fixtures = ROOT / "tests" / "fixtures" / "format-1"
-    done = run("parse", SAMPLE / "dev.conllu", "--model", fixtures / "phrases")
-    assert done.out == (fixtures / "phrases.ptb").read_text()
 
 
 def test_kongs_experiments_run(

@@ -78,7 +78,7 @@ for arguments in json.loads(sys.argv[1]):
         print("status", ended.code, file=sys.stderr)
 """
 ADVICE = {
-    "vine": "--set k=",
+    "vine --set k=none": "--set k=",
     "neural --set k=none": "--set k=",
     "pcfg": "--set max_width=",
     "spans": "the most is 2000",

@@ -21,7 +21,7 @@ CONSTRAINTS = [
     ),
     ({"require": ".* NOUN [^ #]* @obj .*"}, lambda text: re.search("NOUN [^#]*@obj ", text)),
     ({"forbid": r"/ / | \ \ "}, lambda text: not re.search(r"/\S* /|\\ \S*\\", text)),
-    ({"forbid": "/obj /nsubj"}, lambda text: "/obj /nsubj" not in text),
+    ({"forbid": "/nsubj /obj"}, lambda text: not re.search(r"/nsubj\S* /obj", text)),
     (
         {"require": '(.* <nsubj:pass .*) & !(.* obj> /? # "VERB" .+)', "forbid": "@nsubj"},
         lambda text: "<nsubj:pass" in text and not re.search(r"obj> (/\S* )?# VERB|@nsubj", text),

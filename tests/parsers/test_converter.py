@@ -21,7 +21,7 @@ from tensorvine.parsers.phrases.universal import function_heads
 from tensorvine.runs.models import Model
 from tensorvine.treebank import lift
 from tensorvine.treebank.heads import HeadRules
-from tensorvine.treebank.transforms import find_cycle
+from tensorvine.treebank.transforms import find_cycle, lift_at_once
 from tests.conftest import SAMPLE
 from tests.sentences import phrase_trees, tree, trees
 
@@ -134,7 +134,7 @@ def test_any_forest_gets_a_tree_whose_phrases_each_have_one_head(models, heads, 
     (found,) = models[pruning].parse(given)
     assert (found.words, given.phrases) == (given.words, None)
     assert tree(found.to_brackets()).phrases == found.phrases
-    assert found.phrases or heads.count(0) == len(heads)
+    assert found.phrases or not any(lift_at_once(heads))
     if lift(heads) == heads:
         for _, first, last in found.phrases:
             assert sum(not first < head <= last + 1 for head in heads[first : last + 1]) == 1

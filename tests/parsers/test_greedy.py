@@ -160,13 +160,14 @@ def test_cycles_are_counted_and_repaired_unless_told_not_to(run, tmp_path):
 
 def test_bounds_are_tuned_without_a_tagger(run, tmp_path):
     train, dev, folder = tmp_path / "train.conllu", tmp_path / "dev.conllu", tmp_path / "model"
-    train.write_text(sentence("A B C", [3, 3, 0]).to_conllu())
-    dev.write_text(sentence("A B C", [0, 3, 1]).to_conllu() * 2)
+    far, near = (sentence("A B C", [head, 3, 0]).to_conllu() for head in (3, 2))
+    train.write_text(far * 20 + near * 10)
+    dev.write_text(near * 2)
     files = "--train", train, "--dev", dev, "--out", folder
     assert run("train", "greedy", *files, "--set=constraints=none").status == 0
     tuned, scores = training_log(folder)[-2:]
     assert tuned["tightened_bounds"] > 0
-    assert scores["uas"] > 34  # the training tree has only B's head right
+    assert scores["uas"] == 100  # with no bound, A would take C
 
 
 def test_output_is_valid_and_the_oracle_is_no_worse(run):
@@ -177,11 +178,6 @@ def test_output_is_valid_and_the_oracle_is_no_worse(run):
         for options in ([], ["--oracle"])
     ]
     assert 70 < scores[0]["las"] <= scores[0]["uas"] <= scores[1]["uas"]
-
-
-def test_a_saved_model_gives_the_same_output(run):
-    expected = FIXTURE.with_suffix(".conllu")
-    assert run("parse", expected, "--model", FIXTURE).out == expected.read_text()
 
 
 def test_a_very_long_sentence_becomes_one_tree():

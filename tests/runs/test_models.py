@@ -7,17 +7,12 @@ import pytest
 import tensorvine as tv
 from tensorvine.parsers.batches import WINDOW_WORDS
 from tensorvine.runs import folders
-from tests.conftest import ROOT, SAMPLE
+from tests.conftest import SAMPLE
 from tests.sentences import sentence
 
 
 def parsed_text(model):
     return "".join(own.to_conllu() for own in model.parse(tv.read_conllu(SAMPLE / "dev.conllu")))
-
-
-def test_a_model_of_format_1_still_gives_the_same_output():
-    fixture = ROOT / "tests" / "fixtures" / "format-1"
-    assert parsed_text(tv.load(fixture / "vine")) == (fixture / "vine.conllu").read_text()
 
 
 def test_the_folder(model):
@@ -90,15 +85,6 @@ def test_a_damaged_model(model, pattern, change, message):
     path.write_bytes(change(path.read_bytes()))
     with pytest.raises(tv.UserError, match=message):
         tv.load(model)
-
-
-def test_a_pcfg_model_of_format_1_still_gives_the_same_output():
-    fixture = ROOT / "tests" / "fixtures" / "format-1"
-    expected = json.loads((fixture / "pcfg.json").read_text())
-    model, words = tv.load(fixture / "pcfg"), expected["words"]
-    assert [sentence.to_brackets() for sentence in model.parse(words)] == expected["trees"]
-    ratios = [part[0].tolist() for part in model.masker.tagger(words[:1])[:3]]
-    assert ratios == [pytest.approx(row, abs=1e-3) for row in expected["first_ratios"]]
 
 
 @pytest.mark.parametrize("kind", ["neural", "spans"])

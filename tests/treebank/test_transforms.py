@@ -56,3 +56,10 @@ def test_lifting_at_once_gives_a_projective_forest_and_keeps_the_other_arcs(head
         between = range(min(word, old) + 1, max(word, old))
         assert new in ancestors(heads, word)
         assert (new == old) == all(old in ancestors(heads, other) for other in between)
+
+
+def test_lifting_a_huge_tangle_ends():
+    heads = [0, 1, *range(1, 19_999)]  # each arc crosses the next
+    lifted = lift(heads)
+    assert lifted.count(0) == 1
+    assert lift_at_once(lifted) == lifted

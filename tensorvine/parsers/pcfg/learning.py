@@ -13,6 +13,7 @@ from tensorvine.parsers.pcfg.counting import Counts
 from tensorvine.parsers.pcfg.objective import Examples, TaggerObjective
 from tensorvine.parsers.pcfg.search import Search
 from tensorvine.parsers.protocol import State
+from tensorvine.parsers.weights import prefixed
 from tensorvine.treebank import Sentence
 
 
@@ -65,6 +66,5 @@ class PcfgLearner:
     def state(self) -> State:
         weights, vocabularies = self._counts.state()
         if self._tagger is not None:
-            tagger = self._tagger.state_dict()
-            weights |= {f"tagger.{name}": part.cpu().clone() for name, part in tagger.items()}
+            weights |= prefixed("tagger.", self._tagger)
         return State(weights | masking.as_weights(self._tuned), vocabularies)

@@ -1,6 +1,7 @@
 """Tags a batch, and parses it in the chart that the tags leave open."""
 
 from copy import deepcopy
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -12,6 +13,7 @@ from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.learning import PcfgLearner, check_has_tagger, new_tagger
 from tensorvine.parsers.pcfg.search import Search
 from tensorvine.parsers.protocol import Config, State
+from tensorvine.parsers.weights import rebuilt
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
 
@@ -32,10 +34,8 @@ class PcfgParser:
         self._policies = config.policies(state.weights)
         self.masker: Masker | None = None
         if config.epochs:
-            with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
-                tagger = new_tagger(config)
-            tagger.load_state_dict({n: state.weights[f"tagger.{n}"] for n in tagger.state_dict()})
-            self.masker = Masker(tagger.to(device).eval(), self._policies, config.binarisation)
+            tagger = rebuilt("tagger.", state.weights, partial(new_tagger, config))
+            self.masker = Masker(tagger.to(device), self._policies, config.binarisation)
         self._tagger = self.masker.tagger if self.masker and config.constraints != "none" else None
         if self._tagger and config.precision == "int8" and device.type == "cpu":
             # A copy, as the masker's own may be trained further or moved. The table is shared.

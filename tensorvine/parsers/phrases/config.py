@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
-from tensorvine.parsers.protocol import ConverterConfig
+from tensorvine.parsers.protocol import Auto, ConverterConfig
 from tensorvine.treebank.heads import ENGLISH
 
 
@@ -22,7 +22,7 @@ class PhrasesConfig(ConverterConfig):
     embedding: int = Field(24, ge=1, le=1024, description="a whole number from 1 to 1024")
     hidden: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
     rank: int = Field(48, ge=1, le=1024, description="a whole number from 1 to 1024")
-    epochs: int = Field(8, ge=1, description="a whole number from 1")
+    epochs: PositiveInt | Auto = Field("auto", description="a whole number from 1, or auto")
     seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
 
     @property

@@ -20,6 +20,7 @@ from tensorvine.parsers.phrases.network import Network
 from tensorvine.parsers.phrases.objective import Example, PhrasesObjective
 from tensorvine.parsers.phrases.search import Search
 from tensorvine.parsers.protocol import State
+from tensorvine.parsers.weights import prefixed
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.heads import HeadRules, Pair
 from tensorvine.treebank.transforms import lift_at_once
@@ -124,8 +125,7 @@ class PhrasesLearner:
         return {}
 
     def state(self) -> State:
-        network = self._network.state_dict()
-        weights = {f"network.{name}": part.cpu().clone() for name, part in network.items()}
+        weights = prefixed("network.", self._network)
         origin = {
             "head_rules": self.head_rules.lines,
             "heads": ["rules" if self.trained_on_rules else "file"],

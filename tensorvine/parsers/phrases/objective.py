@@ -14,7 +14,7 @@ from tensorvine.charts.headed.rules import RIGHT, Grammar
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.inputs import UNKNOWN, Words, grid_of
 from tensorvine.parsers.phrases.network import Network
-from tensorvine.schedule import Schedule
+from tensorvine.schedule import Schedule, enough_epochs
 from tensorvine.treebank import Sentence
 
 # The chances that a word's form, tag and relation are hidden from the network.
@@ -44,8 +44,10 @@ class PhrasesObjective(nn.Module):
         super().__init__()
         self.network, self._grammar, self._examples = network, grammar, examples
         self.validate = validate
+        usual = enough_epochs(sum(self.draw_epoch()), to_read=1_000_000, fewest=8, most=60)
+        epochs = usual if config.epochs == "auto" else config.epochs
         self.schedule = Schedule(
-            config.epochs, 0.005, warmup=0.02, fast=False, own_rates={"network.words": 0.02}
+            epochs, 0.005, warmup=0.02, fast=False, own_rates={"network.words": 0.02}
         )
 
     def draw_epoch(self) -> list[int]:

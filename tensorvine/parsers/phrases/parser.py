@@ -1,5 +1,6 @@
 """Loads the converter, and gives dependency parses their phrases."""
 
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -20,6 +21,7 @@ from tensorvine.parsers.phrases.learning import PhrasesLearner, given_with
 from tensorvine.parsers.phrases.network import Network
 from tensorvine.parsers.phrases.search import Search
 from tensorvine.parsers.protocol import Config, State
+from tensorvine.parsers.weights import rebuilt
 from tensorvine.treebank import Phrase, Sentence
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.heads import HeadRules
@@ -38,11 +40,9 @@ class PhrasesParser:
         self.trained_on_rules = names["heads"] == ["rules"]
         self._reheads = config.rehead and self.trained_on_rules
         vocabulary = Vocabulary(names["forms"], names["tags"], names["relations"])
-        with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
-            network = Network(config, vocabulary.sizes, tables.grammar)
-        network.load_state_dict({n: state.weights[f"network.{n}"] for n in network.state_dict()})
-        network.requires_grad_(False)
-        self._search = Search(config, vocabulary, tables, network.to(device).eval())
+        build = partial(Network, config, vocabulary.sizes, tables.grammar)
+        network = rebuilt("network.", state.weights, build).to(device).requires_grad_(False)
+        self._search = Search(config, vocabulary, tables, network)
         self.counts, self.work = self._search.counts, self._search.work
         self.counts.update(reheaded=0)
         self._mismatches = mismatches.Mismatches(vocabulary, self.counts)
