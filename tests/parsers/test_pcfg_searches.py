@@ -12,12 +12,12 @@ from tensorvine.constraints import Policies
 from tests.conftest import SAMPLE
 from tests.parsers.test_pcfg import DEV, GRAMMARS, TRAIN, search_for
 
-# The second coarse-to-fine makes the coarse pass, and keeps all that has any probability.
+# The last makes the coarse pass, and keeps all that has any probability.
 UNPRUNED = [
     Beam(math.inf, math.inf),
     CoarseToFine(0.0),
-    CoarseToFine(1e-25),
     Agenda(math.inf, math.inf),
+    CoarseToFine(1e-25),
 ]
 TIGHT = [Beam(2, 3.0), CoarseToFine(0.05), Agenda(1.0, 3.0)]
 NO_LIMITS = {
@@ -66,7 +66,7 @@ def test_the_same_with_a_real_grammar(treebanks, side):
 
 
 @pytest.mark.parametrize("grammar", GRAMMARS)
-@pytest.mark.parametrize(("tight", "loose"), zip(TIGHT, UNPRUNED[:2] + UNPRUNED[3:], strict=True))
+@pytest.mark.parametrize(("tight", "loose"), [*zip(TIGHT, UNPRUNED[:3], strict=True)])
 def test_pruning_builds_fewer_items_and_its_scores_are_true(grammar, tight, loose):
     search = search_for(TRAIN, search="beam", **grammar)
     trees = search.distribution(SENTENCES, None)

@@ -1,6 +1,5 @@
 """Gives each word the tagger's head, or else its best one."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
@@ -77,9 +76,7 @@ class GreedyParser:
                 "a greedy model has no distribution over trees, so no probabilities or k-best"
             )
         batch = self._search.batch(sentences)
-        if len(batch.tags) >= 20 and 2 * np.count_nonzero(batch.tags) < len(batch.tags):
-            column = self._config.tags.upper()
-            warnings.warn(f"most {column} tags of the input are unknown to the model", stacklevel=1)
+        self._config.warn_of_unknown_tags(int(np.count_nonzero(batch.tags)), len(batch.tags))
         if decided := self._constraints.decide(sentences):
             decided = without_given(decided, sentences) if request.keep_heads else decided
             kept = decided.relaxed(single_root=True)

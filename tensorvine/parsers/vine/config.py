@@ -4,14 +4,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
-from tensorvine.parsers.constraining import TAGGER_KEYS, ConstraintKeys
+from tensorvine.parsers.constraining import TAGGER_KEYS
 from tensorvine.parsers.protocol import Auto, OrNone
-from tensorvine.treebank import Sentence
+from tensorvine.parsers.tagged import TaggedConfig
 
 _USUAL_TIGHTENING = 0.1
 
 
-class VineConfig(ConstraintKeys):
+class VineConfig(TaggedConfig):
     fixed_by_training = ("model", "tags", *TAGGER_KEYS)
 
     automata: Literal["A", "B", "C"] = Field("C", description="A, B or C")
@@ -21,7 +21,6 @@ class VineConfig(ConstraintKeys):
     k: Annotated[PositiveInt | None, OrNone] = Field(
         None, description="a whole number from 1, or none"
     )
-    tags: Literal["upos", "xpos"] = Field("upos", description="upos or xpos")
     bounds: Literal["uniform", "typed"] = Field("uniform", description="uniform or typed")
     tightening: Annotated[float, Field(ge=0, le=1)] | Auto = Field(
         "auto", description="a share from 0 to 1, or auto"
@@ -54,14 +53,3 @@ class VineConfig(ConstraintKeys):
         if self.length == "auto":
             return "none" if self.bounded else "dhc"
         return self.length
-
-    def tags_of(self, sentence: Sentence) -> list[str]:
-        if self.tags == "upos":
-            return [word.upos for word in sentence.words]
-        return [word.xpos for word in sentence.words]
-
-    def check_tags(self, sentence: Sentence) -> None:
-        """A lone _ is one more tag, but a sentence of nothing else has not been tagged."""
-        if all(tag == "_" for tag in self.tags_of(sentence)):
-            column = self.tags.upper()
-            raise sentence.error(f"this model parses {column} tags, and the sentence has none")

@@ -1,7 +1,6 @@
 """Parses tag sequences with the grammar, through `VineCRF` or the agenda parser."""
 
 import math
-import warnings
 from collections import Counter
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
@@ -77,9 +76,7 @@ class VineParser:
 
     def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
         tags, lengths = self.encode(sentences)
-        if sum(lengths) >= 20 and 2 * tags.count_nonzero() < sum(lengths):
-            column = self._config.tags.upper()
-            warnings.warn(f"most {column} tags of the input are unknown to the model", stacklevel=1)
+        self._config.warn_of_unknown_tags(int(tags.count_nonzero()), sum(lengths))
         complete = partial(self._with_relations, sentences, tags)
         chart = self.chart(tags, lengths, sentences if request.keep_heads else None)
         chart = self._constraints.narrowed(chart, sentences, request)
