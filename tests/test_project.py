@@ -7,6 +7,12 @@ import tensorvine as tv
 from benchmarks import eisner_smith, roark
 from tests.conftest import ROOT, SAMPLE
 
+PAGES = [
+    page.relative_to(ROOT)
+    for pattern in ("README.md", "docs/*.md", "examples/*.md", "tensorvine/models/*/*.md")
+    for page in sorted(ROOT.glob(pattern))
+]
+
 
 def test_every_package_ships():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
@@ -20,17 +26,35 @@ def test_public_names_exist_and_are_documented(name):
     assert f"`{name}`" in (ROOT / "docs" / "architecture.md").read_text()
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=str)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(
+        r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", (ROOT / page).read_text()
+    ):
+        target = (ROOT / page).parent / (name or page.name)
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [
+        page for page in PAGES if page.parent.name == "docs" and f"({page})" not in readme
+    ] == []
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        page.relative_to(ROOT)
-        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-        if "```python" in page.read_text()
-    ],
-    ids=str,
+    "page", [page for page in PAGES if "```python" in (ROOT / page).read_text()], ids=str
 )
 def test_examples_in_the_docs_run(page, pcfg_model, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+    if "contraction" in code:
+        pytest.importorskip("pynini")
     monkeypatch.chdir(ROOT)
     exec(code.replace('"runs/pcfg"', repr(str(pcfg_model))), {})
 

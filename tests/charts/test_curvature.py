@@ -10,10 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from tensorvine.charts.native import compiling, scratch
+from tensorvine.charts.native import compiling
 from tensorvine.charts.span import curvature as span_curvature
 from tensorvine.charts.span import tensor as span_tensor
-from tensorvine.charts.span.cpu import planning as span_planning
 from tensorvine.charts.vine import curvature as vine_curvature
 from tensorvine.charts.vine import tensor as vine_tensor
 from tensorvine.charts.vine.cpu import planning as vine_planning
@@ -24,17 +23,7 @@ DTYPES = [torch.float32, torch.float64]
 TOLERANCES = {torch.float32: 3e-5, torch.float64: 1e-10}
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _scratch_full_of_nan():
-    def poisoned(size):
-        memory = scratch.scratch(size)
-        memory[:] = 0xFF
-        return memory
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(vine_planning, "scratch", poisoned)
-        patch.setattr(span_planning, "scratch", poisoned)
-        yield
+pytestmark = pytest.mark.usefixtures("scratch_full_of_nan")
 
 
 class Problem:

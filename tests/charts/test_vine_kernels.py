@@ -13,21 +13,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import tensorvine as tv
-from tensorvine.charts.native import scratch, threads
+from tensorvine.charts.native import threads
 from tensorvine.charts.vine.cpu import planning
 from tests.enumeration import cases, make_case
 
-
-@pytest.fixture(autouse=True, scope="module")
-def _scratch_full_of_nan():
-    def poisoned(size):
-        memory = scratch.scratch(size)
-        memory[:] = 0xFF
-        return memory
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planning, "scratch", poisoned)
-        yield
+pytestmark = pytest.mark.usefixtures("scratch_full_of_nan")
 
 
 def assert_matches_tensor_path(case, dtype):
