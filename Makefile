@@ -4,7 +4,8 @@ DEVICE ?= cpu
 TORCH_INDEX ?=
 BIN := .venv/bin
 READY := .venv/.ready
-# Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, zh_gsd and craft.
+# Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, da_ddt, zh_gsd
+# and craft.
 TREEBANKS ?= ../shared/treebanks
 
 .PHONY: setup browser demo test check format bench paper figures model
@@ -48,7 +49,11 @@ endif
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.eisner_smith $(TREEBANKS)
+	$(BIN)/python -m benchmarks.sogaard_kuhn $(TREEBANKS)
 	$(BIN)/python -m benchmarks.roark $(TREEBANKS)/craft
+	$(BIN)/python -m benchmarks.roark_searches $(TREEBANKS)/craft
+	$(BIN)/python -m benchmarks.kong $(TREEBANKS)
+	$(BIN)/python -m benchmarks.yli_jyra $(TREEBANKS)
 
 figures: $(READY)
 	$(BIN)/python -m benchmarks.neural_accuracy $(TREEBANKS)/en_ewt

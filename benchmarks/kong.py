@@ -165,8 +165,8 @@ def all_trained(treebanks: Path, runs: Path) -> dict[str, Path]:
         "pcfg-craft": {},
         "phrases-gum": {"heads": treebanks / "en_gum" / "train.conllu"},
         "pcfg-gum": {},
-        "spans-gum": {"epochs": 20},
-        "neural-gum": {"epochs": 20, "joined": 0, "tokenizer_epochs": 0},
+        "spans-gum": {},
+        "neural-gum": {"epochs": 10, "joined": 0, "tokenizer_epochs": 0},
     }
     for name, keys in settings.items():
         kind, corpus = name.split("-")
