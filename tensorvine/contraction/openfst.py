@@ -23,7 +23,7 @@ def library() -> ModuleType:
         import pynini  # noqa: PLC0415
     except ImportError:
         raise UserError(
-            'the contraction parser needs pynini; install it with pip install "tensorvine[fst]"'
+            'the contraction parser needs pynini; in a clone, run: pip install ".[fst]"'
         ) from None
     return pynini
 

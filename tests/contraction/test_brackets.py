@@ -138,4 +138,4 @@ for needs_it in (lambda: count(3), lambda: Cascade(single_root=True)):
         print(error)
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
-    assert printed.count('pip install "tensorvine[fst]"') == 2
+    assert printed.count('pip install ".[fst]"') == 2

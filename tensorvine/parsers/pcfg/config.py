@@ -12,7 +12,7 @@ from tensorvine.parsers.protocol import Auto, OrNone
 # Each pruned search's keys, in the order of its settings, and what auto stands for.
 _SEARCHES: dict[str, tuple[type[Pruning], dict[str, float]]] = {
     "beam": (Beam, {"beam_width": 20, "beam_margin": 8}),
-    "coarse-to-fine": (CoarseToFine, {"coarse_threshold": 1e-4}),
+    "coarse-to-fine": (CoarseToFine, {"coarse_threshold": 3e-4}),
     "agenda": (Agenda, {"overparse": 8, "agenda_margin": 8}),
 }
 _Width = Annotated[Annotated[int, Field(ge=1, le=10**9)] | Auto | None, OrNone]
