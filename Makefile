@@ -4,11 +4,14 @@ DEVICE ?= cpu
 TORCH_INDEX ?=
 BIN := .venv/bin
 READY := .venv/.ready
+JOBS ?= 2
+# One thread for each job, as torch's threads wait for each other on busy cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 # Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, da_ddt, zh_gsd
 # and craft.
 TREEBANKS ?= ../shared/treebanks
 
-.PHONY: setup browser demo test check format bench paper figures model
+.PHONY: setup browser demo test test-slow check format bench paper figures model
 
 setup: $(READY)
 
@@ -27,7 +30,10 @@ demo: $(READY)
 	echo "Some text." | $(BIN)/tensorvine parse
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -22,9 +22,11 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 # Where the kernels' tensors belong.
 DEVICE = "cuda" if torch.cuda.is_available() and not INTERPRETED else "cpu"
 # For suites whose tensors are on the CPU.
-TRITON = pytest.param("triton", marks=pytest.mark.interpreted)
+TRITON = pytest.param("triton", marks=[pytest.mark.interpreted, pytest.mark.slow])
 # The same for long suites: only each test's last case runs, unless --whole-triton is given.
-THINNED_TRITON = pytest.param("triton", marks=pytest.mark.interpreted(thinned=True))
+THINNED_TRITON = pytest.param(
+    "triton", marks=[pytest.mark.interpreted(thinned=True), pytest.mark.slow]
+)
 ARCHITECTURES = (80, 90)
 
 

@@ -28,3 +28,4 @@ jobs:
       - run: make browser
       - run: make check
       - run: make test
+      - run: make test-slow

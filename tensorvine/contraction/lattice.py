@@ -184,7 +184,7 @@ class _Builder:
                     built.add(key)
                 weight = move.cost or free
                 fst.add_arc(source, pynini.Arc(move.seen, move.event, weight, numbers[target]))
-            if state.word == len(self._tags) and self._may_end(state):
+            if self._is_final(state):
                 fst.set_final(source)
             budget.spend(fst.num_arcs(source) * LATTICE_ARC)
         if self._constraint.acceptor is not None:
@@ -194,6 +194,11 @@ class _Builder:
         return Lattice(
             events, self._abstraction, self._settled, self._alphabet, len(self._tags), self._overlap
         )
+
+    def _is_final(self, state: _State) -> bool:
+        """A string with no root has a cycle, which across planes the cascade would not see."""
+        lacks_root = self._bounds.single_root and not (self._projective or state.rooted)
+        return state.word == len(self._tags) and self._may_end(state) and not lacks_root
 
     def _may_end(self, state: _State) -> bool:
         """Whether the word's brackets can end here."""

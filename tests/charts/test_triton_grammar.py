@@ -261,6 +261,7 @@ def test_memory_is_that_of_the_band_and_the_spine(monkeypatch):
     assert largest.size <= 50 * 5000
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_once_for_all_lengths_and_spill_nothing():
     with recorded_launches() as launches:
         for sizes in (SMALL, TREEBANK):

@@ -110,6 +110,7 @@ def test_the_host_reads_no_values(monkeypatch):
     assert len(launches_for(9, rich=True)) == 7
 
 
+@pytest.mark.slow
 def test_kernels_compile_once_for_all_sizes_and_spill_nothing():
     sizes = (1, 16, 40, 200)
     launches = [each for words in sizes for each in launches_for(words, rich=True)]

@@ -136,6 +136,7 @@ def test_the_host_reads_no_values(monkeypatch):
     assert len(launches_for(9, 3, states=4)) == 7
 
 
+@pytest.mark.slow
 def test_kernels_compile_once_for_all_sizes_and_spill_nothing(request):
     sizes = [(1, 0), (16, 1), (40, 39), (200, 8)]
     launches = [each for words, k in sizes for each in launches_for(words, k)]

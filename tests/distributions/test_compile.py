@@ -25,6 +25,8 @@ from tests.layer_kinds import (
 )
 from tests.triton_support import TRITON
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _forget_compiled_code():

@@ -15,6 +15,8 @@ from tests.conftest import ROOT
 from tests.runs import namespaces
 from tests.runs.test_shards import CONLLU, CYCLE, TEXT
 
+pytestmark = pytest.mark.slow
+
 WORDS = 600
 LOOPBACK = {"0100007F", "0000000000000000FFFF00000100007F"}
 
