@@ -30,6 +30,7 @@ from tensorvine.treebank.phrases import boundaries
 ALONE = ("none", "ghp", "hp", "quad", "linear", "unary")
 UNIONS = ("hp+quad", "hp+linear", "ghp+quad", "ghp+linear", "ghp+unary", "ghp+unary+quad")
 PLAIN_CYK = {"search": "chart", "parents": "false", "precision": "auto"}
+ENOUGH_SECONDS = 20
 SIDES = ("left", "right")
 FITTED_LENGTHS = range(10, 71)
 Trees = list[Sentence]
@@ -43,7 +44,10 @@ class Result(NamedTuple):
 
 
 def parse_in_turns(models: Mapping[str, Model], dev: Trees, rounds: int) -> dict[str, Result]:
-    """The models take turns on each window. A window's time is its median over the rounds."""
+    """The models take turns on each window. A window's time is its median over the rounds.
+
+    A slow model stops early, as noise matters little to it.
+    """
     results = {name: (BracketScores(), [], [], {}) for name in models}
     for model in models.values():
         model.parse_window([min(dev, key=len)])
@@ -52,12 +56,14 @@ def parse_in_turns(models: Mapping[str, Model], dev: Trees, rounds: int) -> dict
         times = defaultdict(list)
         for turn in range(rounds):
             for name, model in models.items():
+                if sum(times[name]) > ENOUGH_SECONDS:
+                    continue
                 hashed._hashes.cache_clear()  # or a run would profit from the one before
                 before, start = model.counts, time.perf_counter()
                 parsed = model.parse_window(hidden)
                 times[name].append(time.perf_counter() - start)
                 scores, strata, seconds, counts = results[name]
-                if turn == rounds - 1:
+                if turn == rounds - 1 or sum(times[name]) > ENOUGH_SECONDS:
                     strata += map(scores.add, window, parsed)
                     seconds.append(statistics.median(times[name]))
                     for kind, count in model.counts.items():

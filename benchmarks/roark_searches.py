@@ -7,12 +7,20 @@ import tensorvine as tv
 from benchmarks.models import load, read_arguments, trained
 from benchmarks.roark import Result, parse_in_turns
 from benchmarks.timing import machine, table, write_results
+from tensorvine.runs.configs import parse_overrides
 
-SEARCHES = ("chart", "beam", "coarse-to-fine", "agenda")
+SEARCHES = (
+    "search=chart",
+    "search=beam",
+    "search=coarse-to-fine",
+    "search=agenda",
+    "search=beam beam_margin=6",
+    "search=agenda agenda_margin=6 overparse=4",
+)
 
 
 def searches_table(results: Mapping[tuple[str, str], Result], masks: str) -> str:
-    baseline, rows = results["chart", "none"], []
+    baseline, rows = results[SEARCHES[0], "none"], []
     for search in SEARCHES:
         free, masked = results[search, "none"], results[search, masks]
         row = [f"`{search}`"]
@@ -23,7 +31,7 @@ def searches_table(results: Mapping[tuple[str, str], Result], masks: str) -> str
         rows.append([*row, f"{baseline.seconds / masked.seconds:.0f}x"])
     free_columns = ["F1", "against `chart`", "seconds", "speed-up"]
     masked_columns = ["F1 with masks", "gain", "seconds", "further speed-up"]
-    return table(["search", *free_columns, *masked_columns, "in all"], rows)
+    return table(["keys", *free_columns, *masked_columns, "in all"], rows)
 
 
 def main() -> None:
@@ -32,7 +40,9 @@ def main() -> None:
     folder = trained("pcfg", train, dev, arguments.runs / f"pcfg-{arguments.treebanks.name}")
     trees, masks = list(tv.read_brackets(dev)), load(folder).config.constraints
     models = {
-        (search, constraints): load(folder, search=search, constraints=constraints)
+        (search, constraints): load(
+            folder, constraints=constraints, **parse_overrides(search.split())
+        )
         for search in SEARCHES
         for constraints in ("none", masks)
     }

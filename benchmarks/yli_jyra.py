@@ -1,6 +1,7 @@
 """Yli-Jyrä's (2012) experiments, and the cascade on treebanks, written to `docs/yli-jyra.md`."""
 
 import gc
+import statistics
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -184,15 +185,18 @@ def models_table(treebanks: Path, runs: Path) -> str:
     for name in FOLDERS:
         treebank = Treebank(treebanks / name)
         folder, test = treebank.trained("neural", runs, **SMALL_NEURAL), treebank.test
-        models = {own: load(folder, **keys) for own, keys in DECODERS.items()}
-        found = {own: (model.parse_window(test), model.counts) for own, model in models.items()}
         gc.freeze()  # or the collector walks the treebank during the timed runs
-        runs_of = {own: partial(model.parse_window, test) for own, model in models.items()}
-        seconds = side_by_side(runs_of, rounds=3)
-        for own, (parsed, counts) in found.items():
-            speed, ratio = sum(map(len, test)) / seconds[own], seconds[own] / seconds["chart"]
-            figures = f"{speed:,.0f}", f"{ratio:.1f}x", sum(counts.values())
-            rows.append([f"`{name}`", own, *accuracy(test, parsed), *figures])
+        seconds = {}
+        for decoder, keys in DECODERS.items():
+            model, times = load(folder, **keys), []
+            model.parse_window([min(test, key=len)])  # loads the compiled code
+            while len(times) < 5 and sum(times) < 20:
+                start, parsed = time.perf_counter(), model.parse_window(test)
+                times.append(time.perf_counter() - start)
+            own = seconds[decoder] = statistics.median(times)
+            speeds = f"{sum(map(len, test)) / own:,.0f}", f"{own / seconds['chart']:.1f}x"
+            fell_back = sum(model.counts.values()) // len(times)
+            rows.append([f"`{name}`", decoder, *accuracy(test, parsed), *speeds, fell_back])
     crossing = ["recall of crossing arcs", "crossing arcs written"]
     return table(["", "decoder", "UAS", *crossing, "words a second", "time", "fell back"], rows)
 

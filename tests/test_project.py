@@ -4,7 +4,7 @@ import tomllib
 import pytest
 
 import tensorvine as tv
-from benchmarks import eisner_smith, roark
+from benchmarks import eisner_smith, roark, roark_searches
 from tests.conftest import ROOT, SAMPLE
 
 PAGES = [
@@ -91,3 +91,14 @@ def test_roarks_experiments_run(monkeypatch, tmp_path, pcfg_model):
     roark.main()
     assert page.read_text().count("\n| quad(") == 2
     assert (tmp_path / "roark.png").stat().st_size
+
+
+def test_the_pruned_searches_experiment_runs(monkeypatch, tmp_path, pcfg_model):
+    (tmp_path / "pcfg-sample").symlink_to(pcfg_model)
+    page = tmp_path / "roark.md"
+    page.write_text("<!-- searches -->\n<!-- end of searches -->\n")
+    monkeypatch.setattr(
+        "sys.argv", ["paper", str(SAMPLE), f"--runs={tmp_path}", f"--docs={tmp_path}"]
+    )
+    roark_searches.main()
+    assert page.read_text().count("\n| `search=") == len(roark_searches.SEARCHES)

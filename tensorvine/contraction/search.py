@@ -17,7 +17,7 @@ from tensorvine.treebank.transforms import find_cycle
 # The lattice is exponential in the overlapping arcs of its other planes. With more than these, the
 # search starts from the cheapest candidates, and widens until no other could do better.
 _FEW_OVERLAPPING = 4
-_FIRST_BEAM, _WIDENING = 0.1, 1.5
+_FIRST_BEAM, _WIDENING = 0.7, 2
 
 
 def search(
