@@ -82,6 +82,7 @@ def test_the_accuracy_benchmark_runs(small_treebanks, monkeypatch):
     assert min(map(float, row.split("|")[:3])) > 85
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_runs(small_treebanks, monkeypatch):
     page, peer = small_treebanks / "page.md", small_treebanks / "peer"
 

@@ -59,6 +59,7 @@ def test_examples_in_the_docs_run(page, pcfg_model, monkeypatch):
     exec(code.replace('"runs/pcfg"', repr(str(pcfg_model))), {})
 
 
+@pytest.mark.slow
 def test_eisner_and_smiths_experiments_run(monkeypatch, tmp_path):
     monkeypatch.setattr(eisner_smith, "side_by_side", lambda runs: dict.fromkeys(runs, 1.0))
     # The experiments read XPOS, which the sample leaves empty.
@@ -78,6 +79,7 @@ def test_eisner_and_smiths_experiments_run(monkeypatch, tmp_path):
     assert (tmp_path / "eisner-smith.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_roarks_experiments_run(monkeypatch, tmp_path, pcfg_model):
     monkeypatch.setattr(roark, "side_by_side", lambda runs, **_: dict.fromkeys(runs, 1.0))
     monkeypatch.setattr(roark, "peak_memory", lambda program: 1e9)
@@ -93,6 +95,7 @@ def test_roarks_experiments_run(monkeypatch, tmp_path, pcfg_model):
     assert (tmp_path / "roark.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_pruned_searches_experiment_runs(monkeypatch, tmp_path, pcfg_model):
     (tmp_path / "pcfg-sample").symlink_to(pcfg_model)
     page = tmp_path / "roark.md"

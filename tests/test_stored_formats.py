@@ -2,11 +2,13 @@
 
 import json
 import shutil
+import sys
 
 import pytest
 
 import tensorvine as tv
 from tensorvine.parsers import kinds
+from tensorvine.runs import checkpoints
 from tensorvine.treebank.text import raw_text
 from tests.conftest import ROOT, SAMPLE, training_log
 
@@ -45,7 +47,7 @@ def test_a_spans_model_gives_the_same_output():
 
 
 def test_a_checkpoint_resumes(run, tmp_path):
-    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "run \udcff é")
+    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "run")
     before = training_log(folder)
     sizes = "embedding=16 hidden=16 layers=2 dropout=0.1 features=600 precision=float32 epochs=3"
     files = ["--train", SAMPLE / "train.ptb", "--dev", SAMPLE / "dev.ptb", "--out", folder]
@@ -55,3 +57,10 @@ def test_a_checkpoint_resumes(run, tmp_path):
     assert log[: len(before)] == before
     assert log[len(before)]["loss"] == pytest.approx(5.2507, rel=0.01)
     assert next(tv.load(folder).parse(["Grapes", "ripen"])).phrases is not None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_folders_name_need_not_be_unicode(tmp_path):
+    copy = shutil.copytree(FORMAT_1, tmp_path / "odd \udcff é")
+    assert checkpoints.load(copy / "checkpoint").config["model"] == "spans"
+    assert tv.load(copy / "vine").config.model == "vine"

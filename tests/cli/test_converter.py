@@ -124,6 +124,7 @@ def test_dev_trees_need_heads_too(run, tmp_path):
     assert (done.status, "--set dev_heads=FILE" in done.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_kongs_experiments_run(
     monkeypatch, tmp_path, phrases_model, universal_model, pcfg_model, spans_model
 ):

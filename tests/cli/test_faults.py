@@ -86,6 +86,7 @@ ADVICE = {
 
 
 @pytest.mark.skipif(bool(torch.version.cuda), reason="CUDA maps more than the cap")
+@pytest.mark.slow
 def test_a_huge_sentence_is_refused_in_4_gb_or_skipped(tmp_path):
     path = tmp_path / "in"
     path.write_text("".join(map(row, range(1, 100_001))) + "\n" + row(1, "kept") + "\n")

@@ -12,6 +12,7 @@ def test_crossing_arcs_include_those_over_the_root():
 
 
 @pytest.mark.filterwarnings("ignore:this model was trained without")
+@pytest.mark.slow
 def test_the_experiments_run(monkeypatch, tmp_path, neural_model):
     for name, first in (("PAPER_GRAMMAR", 1), ("PAPER_REDUCE", 20), ("PAPER_FREE", 10)):
         monkeypatch.setattr(yli_jyra, name, {first: getattr(yli_jyra, name)[first]})

@@ -37,6 +37,7 @@ def test_damaged_trees_score_as_in_udeval(run, tmp_path):
 
 
 @pytest.mark.parametrize("settings", [[], ["--set", "k=4"]])
+@pytest.mark.slow
 def test_a_model_of_ewt_scores_as_in_udeval(run, treebanks, tmp_path, settings):
     train, dev = treebanks / "en_ewt" / "train.conllu", treebanks / "en_ewt" / "dev.conllu"
     model, parsed = tmp_path / "model", tmp_path / "parsed.conllu"

@@ -153,6 +153,7 @@ def test_training_refuses_a_taggers_key_without_constraints(run, tmp_path):
     assert "tagger_epochs=2 needs a ROOT/LEFT/RIGHT tagger" in done.err
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run(monkeypatch, tmp_path):
     monkeypatch.setattr(sogaard_kuhn, "side_by_side", lambda runs, **_: dict.fromkeys(runs, 1.0))
     monkeypatch.setattr(sogaard_kuhn, "FOLDERS", {"English": "en_ewt", "Danish": "da_ddt"})

@@ -46,6 +46,7 @@ def test_the_band_holds_the_products_of_the_whole_matrix(words, k):
     torch.testing.assert_close(band_products(dependents, heads, k), expected)
 
 
+@pytest.mark.slow
 def test_two_sentences_train_with_the_shipped_config_and_are_learned(run, tmp_path):
     two = list(tv.read_conllu(SAMPLE / "train.conllu"))[:2]
     parser = tv.load(trained(run, tmp_path, two, "--set=tokenizer_epochs=3"))

@@ -19,7 +19,10 @@ from tests.runs import namespaces, one_rank
 from tests.runs.test_training import files, untimed
 from tests.sentences import row
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback"),
+]
 
 KINDS = ["neural", "spans", "pcfg"]
 ENVIRONMENT = {

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import tensorvine as tv
+from tensorvine.encoders.precision import has_bfloat16
 from tensorvine.runs import checkpoints, descent, folders, optimizing
 from tensorvine.runs.descent import Descent
 from tensorvine.runs.muon import orthogonalised
@@ -75,6 +76,7 @@ def test_a_run_that_is_interrupted_again_and_again_ends_the_same(kind, run, tmp_
     assert sorted(p.name for p in broken.iterdir()) == sorted(p.name for p in whole.iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_weights(run, tmp_path, neural_model):
     folder, log = tmp_path / "killed", tmp_path / "killed" / "training-log.jsonl"
     arguments = sample_training("neural", folder)
@@ -138,9 +140,12 @@ def test_the_seed_decides_the_weights(run, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["neural", "spans"])
+@pytest.mark.slow
 def test_mixed_precision_trains_and_resumes(kind, run, tmp_path, monkeypatch):
     """The steps that CUDA takes, with the CPU's autocast and scaler in their place."""
     monkeypatch.setattr(optimizing, "half_precision", lambda device: torch.bfloat16)
+    # Without the instructions, oneDNN has no bfloat16 LSTM, and torch does not look for its own.
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", has_bfloat16())
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     assert run(*sample_training(kind, whole), *SHORT).status == 0
     losses = [entry["loss"] for entry in training_log(whole) if entry.get("network") == "parser"]
