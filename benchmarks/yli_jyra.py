@@ -4,7 +4,7 @@ import gc
 import statistics
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations, islice, pairwise
 from pathlib import Path
@@ -17,7 +17,7 @@ from benchmarks.models import SMALL_NEURAL, Treebank, load, read_arguments
 from benchmarks.timing import machine, side_by_side, table, write_results
 from tensorvine.contraction import Cascade, count, decode, encode, validate
 from tensorvine.contraction.openfst import Fst, any_string, arc_count, one_of
-from tensorvine.contraction.reductions import HASH, erasing
+from tensorvine.contraction.reductions import HASH, Rule, erasing
 from tensorvine.metrics.shares import percent
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.heads import ENGLISH, HeadRules
@@ -43,8 +43,10 @@ DECODERS = {
     "one plane": {"decoder": "contraction"},
     "two planes": {"decoder": "contraction", "planes": 2},
 }
-LINEAR_LENGTHS = (100, 1000, 10_000)
+LINEAR_LENGTHS = (50, 500, 5000)
+MOST_COUNTED = 40
 Size = tuple[int, int]
+Reduction = Callable[[list[Rule]], Fst]
 
 
 def size(fst: Fst) -> Size:
@@ -74,11 +76,18 @@ def grammar_table() -> str:
     return table(["t", *(f"c = {kinds}" for kinds in PAPER_GRAMMAR)], rows)
 
 
-def projections(n: int, *, free: bool) -> Iterator[Fst]:
+def contracting_some(rules: list[Rule]) -> Fst:
+    """FreeReduce, but for that it must contract at least one arc."""
+    ((left, right),), free = rules, erasing(rules, free=True)
+    one = pynini.cross(one_of(left) + one_of([HASH]) + one_of(right), "")
+    return (free + one + free).rmepsilon().arcsort("ilabel")
+
+
+def projections(n: int, reduction: Reduction) -> Iterator[Fst]:
     """Each level of the paper's model 13b, in which a word may have any of its own brackets."""
     openings, closings = range(HASH + 1, HASH + 1 + n), range(HASH + 1 + n, HASH + 1 + 2 * n)
     words = [any_string(own) for own in zip(openings, closings, strict=True)]
-    level, reduce = words[0], erasing([(openings, closings)], free=free)
+    level, reduce = words[0], reduction([(openings, closings)])
     for word in words[1:]:
         level = level + one_of([HASH]) + word
     level = minimal(level)
@@ -87,10 +96,10 @@ def projections(n: int, *, free: bool) -> Iterator[Fst]:
         yield level
 
 
-def timed_levels(n: int, levels: int, *, free: bool) -> list[tuple[Size, float]]:
+def timed_levels(n: int, levels: int, reduction: Reduction) -> list[tuple[Size, float]]:
     """With the seconds so far."""
     start, found = time.perf_counter(), []
-    for level in islice(projections(n, free=free), levels):
+    for level in islice(projections(n, reduction), levels):
         found.append((size(level), time.perf_counter() - start))
     return found
 
@@ -98,19 +107,22 @@ def timed_levels(n: int, levels: int, *, free: bool) -> list[tuple[Size, float]]
 def reduce_table() -> str:
     rows = []
     for n, papers in PAPER_REDUCE.items():
-        levels = timed_levels(n, max(5, n // 2 - 1), free=False)
+        levels = timed_levels(n, max(5, n // 2 - 1), contracting_some)
         sizes = (levels[at][0] for at in (0, 4, -1))
-        rows.append([n, *map(beside, sizes, papers), f"{levels[4][1]:.2f}"])
-    return table(["n", "level 1", "level 5", "level n/2 - 1", "seconds for 5"], rows)
+        every, seconds = timed_levels(n, 5, partial(erasing, free=False))[-1]
+        own = "{:,} / {:,}".format(*every), f"{seconds:.2f}"
+        rows.append([n, *map(beside, sizes, papers), f"{levels[4][1]:.2f}", *own])
+    columns = ["level 1", "level 5", "level n/2 - 1", "seconds for 5"]
+    return table(["n", *columns, "level 5, contracting all", "seconds for those"], rows)
 
 
 def free_table() -> str:
     rows = []
     for n, paper in PAPER_FREE.items():
-        levels, trees = timed_levels(n, max(5, n - 1), free=True), count(n)
+        levels = timed_levels(n, max(5, n - 1), partial(erasing, free=True))
         sizes = (beside(levels[at][0], paper) for at in (0, 4))
         seconds = (f"{levels[at][1]:.2f}" for at in (4, -1))
-        rows.append([n, *sizes, *seconds, f"{trees:,}" if trees < 1e15 else f"{trees:.1e}"])
+        rows.append([n, *sizes, *seconds, f"{count(n):,}" if n <= MOST_COUNTED else ""])
     return table(["n", "level 1", "level 5", "seconds for 5", "for n - 1", "`count(n)`"], rows)
 
 

@@ -57,7 +57,6 @@ def _best_inputs(through: Fst, k: int) -> Fst:
     """Without their weights, which the step below gives them again."""
     pynini = library()
     through.project("input")
-    if k == 1:
-        return pynini.arcmap(pynini.shortestpath(through), map_type="rmweight").rmepsilon()
-    best = pynini.shortestpath(through.rmepsilon(), nshortest=k, unique=True)
-    return pynini.arcmap(best, map_type="rmweight").optimize()
+    best = pynini.shortestpath(through.rmepsilon() if k > 1 else through, nshortest=k, unique=k > 1)
+    # They are not minimised, which would take more than linear time.
+    return pynini.arcmap(best, map_type="rmweight").rmepsilon()
