@@ -23,19 +23,18 @@ from tensorvine.treebank import Sentence
 from tensorvine.treebank.heads import ENGLISH, HeadRules
 
 FOLDERS = ("da_ddt", "de_gsd")
-# The paper's tables. Of 2: states and arcs by c and t. Of 3: those of the first, the fifth and
-# the largest level, by n. Of 4: those of any level.
+# States and arcs in the paper's tables: 2, by c and t; 3, by n and level; 4, by n, at any level.
 PAPER_GRAMMAR = {
     1: [(3, 3), (7, 9), (15, 21), (31, 45), (63, 93), (127, 189)],
     2: [(5, 6), (21, 30), (85, 126), (341, 510), (1365, 2046), (5461, 8190)],
     3: [(7, 9), (43, 63), (259, 387), (1555, 2331), (9331, 13995), (55987, 83979)],
 }
 PAPER_REDUCE = {
-    20: [(38, 834), (90, 1974), (110, 2410)],
-    30: [(58, 1854), (150, 4794), (240, 7665)],
-    40: [(78, 3274), (210, 8814), (420, 17620)],
-    60: [(118, 7314), (330, 20454), (930, 57630)],
-    80: [(158, 12954), (450, 36894), (1640, 134440)],
+    20: {1: (38, 834), 5: (90, 1974), 9: (110, 2410)},
+    30: {1: (58, 1854), 5: (150, 4794)},
+    40: {1: (78, 3274), 5: (210, 8814)},
+    60: {1: (118, 7314)},
+    80: {1: (158, 12954)},
 }
 PAPER_FREE = {10: (10, 119), 20: (20, 439), 40: (40, 1679), 60: (60, 3719), 80: (80, 6559)}
 DECODERS = {
@@ -77,10 +76,10 @@ def grammar_table() -> str:
 
 
 def contracting_some(rules: list[Rule]) -> Fst:
-    """FreeReduce, but for that it must contract at least one arc."""
+    """As FreeReduce, but it must contract at least one arc."""
     ((left, right),), free = rules, erasing(rules, free=True)
     one = pynini.cross(one_of(left) + one_of([HASH]) + one_of(right), "")
-    return (free + one + free).rmepsilon().arcsort("ilabel")
+    return (any_string([HASH, *left, *right]) + one + free).rmepsilon().arcsort("ilabel")
 
 
 def projections(n: int, reduction: Reduction) -> Iterator[Fst]:
@@ -107,13 +106,13 @@ def timed_levels(n: int, levels: int, reduction: Reduction) -> list[tuple[Size, 
 def reduce_table() -> str:
     rows = []
     for n, papers in PAPER_REDUCE.items():
-        levels = timed_levels(n, max(5, n // 2 - 1), contracting_some)
-        sizes = (levels[at][0] for at in (0, 4, -1))
-        every, seconds = timed_levels(n, 5, partial(erasing, free=False))[-1]
-        own = "{:,} / {:,}".format(*every), f"{seconds:.2f}"
-        rows.append([n, *map(beside, sizes, papers), f"{levels[4][1]:.2f}", *own])
-    columns = ["level 1", "level 5", "level n/2 - 1", "seconds for 5"]
-    return table(["n", *columns, "level 5, contracting all", "seconds for those"], rows)
+        some = timed_levels(n, max(papers), contracting_some)
+        every = timed_levels(n, max(papers), partial(erasing, free=False))
+        for level, paper in papers.items():
+            (ours, seconds), (other, other_seconds) = some[level - 1], every[level - 1]
+            others = "{:,} / {:,}".format(*other), f"{other_seconds:.2f}"
+            rows.append([n, level, beside(ours, paper), f"{seconds:.2f}", *others])
+    return table(["n", "level", "contracting some", "seconds", "contracting all", "seconds"], rows)
 
 
 def free_table() -> str:
