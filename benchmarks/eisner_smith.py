@@ -1,7 +1,6 @@
 """Reproduces Eisner and Smith (2005) on UD, and rewrites the results in docs/eisner-smith.md."""
 
 import gc
-import math
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,12 +12,9 @@ from matplotlib.axes import Axes
 from benchmarks import timing
 from benchmarks.models import Treebank, read_arguments
 from benchmarks.timing import machine, table, write_results
-from tensorvine.charts.vine.agenda import best_first
 from tensorvine.parsers.batches import by_length
 from tensorvine.parsers.protocol import State
-from tensorvine.parsers.vine.agenda import STATES, as_automata
 from tensorvine.parsers.vine.counting import VineCounter
-from tensorvine.parsers.vine.parser import VineParser
 from tensorvine.runs.configs import read_config
 from tensorvine.runs.evaluation import score_model, score_oracle
 from tensorvine.runs.models import Model
@@ -87,21 +83,6 @@ def measured(state: State, test: list[Sentence], **settings: object) -> Point:
     return score_model(model_of(state, **settings), test, "the test set") | agenda.work_per_word()
 
 
-def unsmoothed_items(state: State, test: list[Sentence], automata: str, length: str) -> float:
-    """Per word, if an unseen event has probability 0, as in the paper. Some sentences then fail."""
-    config = read_config("vine", {"tags": "xpos", "automata": automata, "length": length})
-    # With so little smoothing an unseen event scores under -90, and a seen one over -45.
-    parser = VineParser(config.model_copy(update={"smoothing": 1e-40}), state, torch.device("cpu"))
-    items = 0
-    for batch in by_length(test, parser.cost):
-        chart = parser.chart(*parser.encode([test[index] for index in batch]))
-        heads, roots = as_automata(chart, STATES[automata])
-        for scores in (heads.scores, heads.stop, roots.scores):
-            scores[scores < -60] = -math.inf
-        items += int(best_first(heads, roots, chart.frame.lengths, bounded=False).items.sum())
-    return items / sum(map(len, test))
-
-
 def soft_constraints(treebank: Treebank) -> dict[tuple[str, str], Point]:
     state, test, points, runs = counted(treebank), treebank.test, {}, {}
     for key in MODELS:
@@ -109,7 +90,6 @@ def soft_constraints(treebank: Treebank) -> dict[tuple[str, str], Point]:
         runs[key] = partial(model.parse_window, test)
         points[key] = measured(state, test, automata=key[0], length=key[1])
         points[key]["train"] = score_model(model, treebank.train, "the training set")["recall"]
-        points[key]["unsmoothed"] = unsmoothed_items(state, test, *key)
         points[key]["size"] = model_size(state, *key)
     for key, seconds in side_by_side(runs).items():
         points[key]["speed"] = sum(map(len, test)) / seconds / 1e3
@@ -141,12 +121,12 @@ def soft_table(language: str, points: dict[tuple[str, str], Point]) -> str:
     for key, *paper in zip(MODELS, PAPER_RECALL[language], PAPER_ITEMS[language], strict=True):
         own = points[key]
         figures = [own["train"], own["recall"], paper[0]]
-        figures += [own["items_per_word"], own["unsmoothed"], paper[1]]
+        figures += [own["items_per_word"], paper[1]]
         rows.append(
             [*key, *(f"{one:.1f}" for one in figures), f"{own['speed']:.0f}", f"{own['size']:,}"]
         )
     header = ["automata", "length", "train recall", "test recall", "paper's test recall"]
-    header += ["items/word", "unsmoothed", "paper's items/word"]
+    header += ["items/word", "paper's items/word"]
     return table([*header, "1000 words/s", "parameters"], rows)
 
 
