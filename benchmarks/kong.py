@@ -148,8 +148,8 @@ def pipeline_table(folders: Mapping[str, Path], gold: Trees, parses: Trees) -> s
     rows = []
     for name, (parsed, speed) in results.items():
         attached = "" if len(runs[name].models) == 1 else las(parses, parsed)
-        rows.append([name, attached, f1(gold, parsed), f"{speed:,.0f}"])
-    return table(["from | models", "LAS", "F1", "words a second"], rows)
+        rows.append([*name.split(" | "), attached, f1(gold, parsed), f"{speed:,.0f}"])
+    return table(["from", "models", "LAS", "F1", "words a second"], rows)
 
 
 def las(gold: Trees, parsed: Trees) -> str:
