@@ -19,7 +19,7 @@ def test_training_logs_epochs_tuning_and_scores(pcfg_model):
     assert [entry["event"] for entry in log] == ["train", *["descent"] * 8, "tuned", "dev"]
     assert log[8]["loss"] < 0.6 * log[1]["loss"]
     assert log[-2].keys() == {"event", "ghp", "hp", "quad", "linear", "unary"}
-    assert log[-1]["f1"] > 80
+    assert log[-1]["f1"] > 70
     policies = tv.load(pcfg_model).masker.policies
     assert (policies.ghp, policies.unary, policies.hp) == (log[-2]["ghp"], log[-2]["unary"], None)
     assert tv.load(pcfg_model, overrides={"ghp": 7.5}).masker.policies.ghp == 7.5

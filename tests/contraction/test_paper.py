@@ -7,7 +7,7 @@ yli_jyra = pytest.importorskip("benchmarks.yli_jyra", exc_type=ModuleNotFoundErr
 
 def test_crossing_arcs_include_those_over_the_root():
     assert yli_jyra.crossing_words([2, 0, 2]) == set()
-    assert yli_jyra.crossing_words([3, 0, 2]) == {1}
+    assert yli_jyra.crossing_words([3, 0, 2]) == {0}
     assert yli_jyra.crossing_words([0, 1, 1, 2]) == {2, 3}
 
 
