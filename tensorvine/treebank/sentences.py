@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from tensorvine.errors import UserError
@@ -33,6 +34,9 @@ class Phrase(NamedTuple):
     label: str
     first: int
     last: int
+
+
+make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructor
 
 
 @dataclass(slots=True)

@@ -34,10 +34,10 @@ def choices_of(chart: Chart) -> Choices:
     return joined(arcs, keep(chart.root, open_words(frame, words)))
 
 
-def slots_of(heads: Heads, k: int) -> Int[Tensor, "batch words 1"]:
+def slots_of(heads: Heads, k: int) -> Int[Tensor, "batch words"]:
     """Where each head is among the choices. Padding is at the root's place."""
-    slots = k + heads - torch.arange(1, heads.shape[1] + 1)
-    return slots.where(heads > 0, 2 * k + 1)[..., None]
+    slots = k + heads - torch.arange(1, heads.shape[1] + 1, device=heads.device)
+    return slots.where(heads > 0, 2 * k + 1)
 
 
 def pruned(
@@ -49,7 +49,8 @@ def pruned(
     """
     k = (choices.shape[2] - 2) // 2
     chances = chances if moving is None else torch.maximum(chances, moving)
-    chances = chances.scatter(2, slots_of(surely, k), math.inf).where(choices.isfinite(), -1)
+    chances = chances.scatter(2, slots_of(surely, k)[..., None], math.inf)
+    chances = chances.where(choices.isfinite(), -1)
     most = max(1, int((chances >= threshold).sum(2).max()))
     chances, slots = chances.topk(min(most, MOST_HEADS) if threshold else most)
     heads = slots - k + torch.arange(1, choices.shape[1] + 1)[:, None]

@@ -11,6 +11,7 @@ from tensorvine.charts.vine.band import keep, open_slots
 from tensorvine.charts.vine.problem import Frame
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.precision import fastest
+from tensorvine.parsers.neural.candidates import joined, slots_of
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.examples import Answers, Examples
 from tensorvine.parsers.neural.network import Encoded, Network
@@ -103,11 +104,9 @@ def head_choice_loss(
     heads: Int[Tensor, "batch words"],
 ) -> Float[Tensor, ""]:
     """Each word chooses its head alone, so an arc that crosses another can score well."""
-    _, words, slots = arcs.shape
-    frame = Frame(torch.tensor(lengths, device=arcs.device), slots // 2, single_root=False)
-    choices = torch.cat([keep(arcs, open_slots(frame, words)), root[..., None]], 2)
-    slot = frame.k + heads - torch.arange(1, words + 1, device=arcs.device)
-    answers = slot.where(heads > 0, slots).where(heads >= 0, -1)
+    frame = Frame(torch.tensor(lengths, device=arcs.device), arcs.shape[2] // 2, single_root=False)
+    choices = joined(keep(arcs, open_slots(frame, arcs.shape[1])), root)
+    answers = slots_of(heads, frame.k).where(heads >= 0, -1)
     return cross_entropy(choices.flatten(0, 1), answers.flatten(), ignore_index=-1, reduction="sum")
 
 

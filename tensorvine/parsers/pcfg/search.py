@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -20,6 +19,7 @@ from tensorvine.parsers.pcfg.estimation import estimate
 from tensorvine.parsers.pcfg.lexicon import Lexicon
 from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Phrase, Sentence
+from tensorvine.treebank.sentences import make_phrase
 
 if TYPE_CHECKING:
     from tensorvine.charts.grammar.pruned.searches import Found, Searcher
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 RETRIES = 3
 # Below a half, as F1 gains from a bracket that is right more often than half of F1.
 _BRACKET_THRESHOLD = 0.35
-_make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructor
 
 
 class Search:
@@ -123,7 +122,7 @@ class Search:
         tags = iter(self._names[symbol[symbol < self._tags]].tolist())
         shown = self._is_phrase[symbol]
         columns = self._names[symbol[shown]].tolist(), first[shown].tolist(), last[shown].tolist()
-        phrases = map(_make_phrase, zip(*columns, strict=True))
+        phrases = map(make_phrase, zip(*columns, strict=True))
         sizes = np.bincount(row[shown], minlength=len(batch)).tolist()
         return [
             given.with_phrases(islice(tags, len(given)), list(islice(phrases, size)))

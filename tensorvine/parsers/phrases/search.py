@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -19,10 +18,10 @@ from tensorvine.parsers.phrases.grammar import Tables
 from tensorvine.parsers.phrases.inputs import Vocabulary, Words, grid_of
 from tensorvine.parsers.phrases.network import Network
 from tensorvine.treebank import Phrase, Sentence
+from tensorvine.treebank.sentences import make_phrase
 from tensorvine.treebank.transforms import lift_at_once
 
 Scorer = Callable[[ops.Forest, Words], Float[Tensor, " edges"]]
-_make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructor
 
 
 class Search:
@@ -106,6 +105,6 @@ class Search:
         cells = np.repeat(best.cells, counts)
         sentences = grid.cell_starts.searchsorted(cells, "right") - 1
         first, last = (grid.cells[cells, EDGE : EDGE + 2].T - grid.word_starts[sentences]).tolist()
-        phrases = map(_make_phrase, zip(labels, first, last, strict=True))
+        phrases = map(make_phrase, zip(labels, first, last, strict=True))
         sizes = np.bincount(sentences, minlength=len(forest.parsed)).tolist()
         return [list(islice(phrases, size)) for size in sizes]
