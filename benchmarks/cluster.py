@@ -10,9 +10,9 @@ from typing import NamedTuple
 import tensorvine as tv
 from benchmarks.neural_speed import Bench, english, seconds
 from benchmarks.timing import machine, table, write_results
-from tensorvine.parsers.protocol import Request
-from tensorvine.runs import shard_plans
-from tensorvine.runs.corpus import Reader
+from tensorvine.cluster import plans as shard_plans
+from tensorvine.corpus.reader import Reader
+from tensorvine.parsers.base import Request
 from tensorvine.treebank.text import raw_text
 
 BILLION = 10**9

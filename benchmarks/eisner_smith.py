@@ -12,13 +12,13 @@ from matplotlib.axes import Axes
 from benchmarks import timing
 from benchmarks.models import Treebank, read_arguments
 from benchmarks.timing import machine, table, write_results
-from tensorvine.parsers.batches import by_length
-from tensorvine.parsers.protocol import State
+from tensorvine.corpus.batches import by_length
+from tensorvine.evaluation.scoring import score_model, score_oracle
+from tensorvine.inference.configs import read_config
+from tensorvine.inference.model import Model
+from tensorvine.parsers.base import State
 from tensorvine.parsers.vine.counting import VineCounter
-from tensorvine.runs.configs import read_config
-from tensorvine.runs.evaluation import score_model, score_oracle
-from tensorvine.runs.models import Model
-from tensorvine.runs.training import fit
+from tensorvine.training.loop import fit
 from tensorvine.treebank import Sentence
 
 FOLDERS = {"English": "en_ewt", "Chinese": "zh_gsd", "German": "de_gsd"}

@@ -17,10 +17,10 @@ import torch
 import tensorvine as tv
 from benchmarks.models import load, read_arguments, trained
 from benchmarks.timing import machine, side_by_side, table, write_results
+from tensorvine.corpus.batches import windows
+from tensorvine.inference.model import Model
 from tensorvine.metrics import AttachmentScores, BracketScores
-from tensorvine.parsers.batches import windows
-from tensorvine.runs.models import Model
-from tensorvine.runs.training import LOG
+from tensorvine.training.loop import LOG
 from tensorvine.treebank import Sentence
 
 PRUNINGS = ("none", "tags", "sides", "tags+sides")

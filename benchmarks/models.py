@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import tensorvine as tv
-from tensorvine.runs.folders import MANIFEST
-from tensorvine.runs.models import Model
+from tensorvine.inference.folders import MANIFEST
+from tensorvine.inference.model import Model
 from tensorvine.treebank import Sentence
 
 ROOT = Path(__file__).parent.parent

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 
 from benchmarks.timing import side_by_side
-from tensorvine.charts.native.vectors import view
+from tensorvine.kernels.cpu.vectors import view
 
 _STEPS, _WIDTH = 2_000_000, 192
 

@@ -19,11 +19,11 @@ from benchmarks.models import load, read_arguments, trained
 from benchmarks.nltk_grammar import nltk_grammar
 from benchmarks.timing import machine, peak_memory, side_by_side, table, write_results
 from tensorvine.charts.grammar import ops
+from tensorvine.corpus.batches import windows
 from tensorvine.encoders import hashed
+from tensorvine.inference.model import Model
 from tensorvine.metrics import BracketScores
 from tensorvine.metrics.significance import shuffling_test
-from tensorvine.parsers.batches import windows
-from tensorvine.runs.models import Model
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import boundaries
 

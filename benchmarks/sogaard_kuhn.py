@@ -8,20 +8,25 @@ from typing import NamedTuple
 from benchmarks.models import SMALL_NEURAL, Treebank, load, read_arguments
 from benchmarks.timing import CPU, machine, side_by_side, table, write_results
 from tensorvine.constraints.decisions import QUESTIONS, tagged_heads
+from tensorvine.inference import folders
+from tensorvine.inference.configs import overridden
+from tensorvine.inference.model import BUNDLED, read_model
 from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.constraining import EVERY_CONSTRAINT, TAGGER, TAGGER_KEYS, saved_tagger
-from tensorvine.parsers.head_tagging import (
+from tensorvine.parsers.dependency.constraints import (
+    EVERY_CONSTRAINT,
+    TAGGER,
+    TAGGER_KEYS,
+    saved_tagger,
+)
+from tensorvine.parsers.dependency.head_tagging import (
     answers_of,
     best_thresholds,
     head_scores,
     strata,
     with_thresholds,
 )
-from tensorvine.runs import folders
-from tensorvine.runs.configs import overridden
-from tensorvine.runs.models import BUNDLED, read_model
 from tensorvine.treebank import Sentence
 
 FOLDERS = {"English": "en_ewt", "German": "de_gsd", "Chinese": "zh_gsd", "Danish": "da_ddt"}

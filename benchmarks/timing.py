@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from tensorvine.errors import UserError
-from tensorvine.runs.devices import find_device
+from tensorvine.inference.devices import find_device
 
 Name = TypeVar("Name")
 Run = TypeVar("Run", bound=Callable[[], object])

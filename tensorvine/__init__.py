@@ -18,7 +18,7 @@ if TYPE_CHECKING:
         VineCRF,
         WordMask,
     )
-    from tensorvine.runs.models import load
+    from tensorvine.inference.model import load
     from tensorvine.treebank import Phrase, Sentence, Word, read_brackets, read_conllu
 
 __version__ = "0.1.0"
@@ -51,7 +51,7 @@ _HOMES = {
     **dict.fromkeys(["VineCRF", "Valence", "RootBigram"], "distributions"),
     **dict.fromkeys(["SpanCRF", "GrammarCRF", "Grammar", "Cell", "WordMask"], "distributions"),
     **dict.fromkeys(["Sentence", "Word", "Phrase", "read_brackets", "read_conllu"], "treebank"),
-    "load": "runs.models",
+    "load": "inference.model",
 }
 
 

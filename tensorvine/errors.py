@@ -1,6 +1,7 @@
-"""The error for a mistake that the user can mend."""
+"""The error for a mistake that the user can mend, and checks that every layer needs."""
 
 import re
+from typing import Any
 
 
 class UserError(ValueError):
@@ -17,3 +18,13 @@ def is_out_of_memory(error: Exception) -> bool:
         "allocate memory|out of memory", str(error)
     )
     return isinstance(error, MemoryError) or bool(said)
+
+
+def is_size(value: Any, least: int) -> bool:
+    return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least
+
+
+def checked_size(name: str, value: Any, least: int) -> int:
+    if not is_size(value, least):
+        raise ValueError(f"expected {name} to be an integer of at least {least}, got {value!r}")
+    return int(value)

@@ -9,10 +9,9 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.sizes import is_size
 from tensorvine.charts.vine.band import to_band
 from tensorvine.distributions import Cell, VineCRF, WordMask
-from tensorvine.errors import UserError
+from tensorvine.errors import UserError, is_size
 from tensorvine.pictures.lettering import visible
 
 if TYPE_CHECKING:

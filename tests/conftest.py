@@ -47,7 +47,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "interpreted: runs Triton kernels on CPU tensors")
     if triton_support.HAS_TRITON:
-        from tensorvine.charts.launching import scratch  # noqa: PLC0415
+        from tensorvine.kernels.gpu import scratch  # noqa: PLC0415
 
         scratch.POISONED = True
         if triton_support.INTERPRETED:

@@ -8,7 +8,7 @@ import pytest
 import tensorvine as tv
 from benchmarks import neural_accuracy, neural_speed
 from tensorvine.cli import app
-from tensorvine.runs.models import BUNDLED
+from tensorvine.inference.model import BUNDLED
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import SAMPLE, assert_valid
 

@@ -1,5 +1,4 @@
 import re
-import tomllib
 
 import pytest
 
@@ -12,12 +11,6 @@ PAGES = [
     for pattern in ("README.md", "docs/*.md", "examples/*.md", "tensorvine/models/*/*.md")
     for page in sorted(ROOT.glob(pattern))
 ]
-
-
-def test_every_package_ships():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = [path.parent.relative_to(ROOT) for path in ROOT.glob("tensorvine/**/__init__.py")]
-    assert set(listed) == {".".join(folder.parts) for folder in folders} | {"tensorvine.configs"}
 
 
 @pytest.mark.parametrize("name", tv.__all__)

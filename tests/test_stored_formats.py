@@ -8,7 +8,7 @@ import pytest
 
 import tensorvine as tv
 from tensorvine.parsers import kinds
-from tensorvine.runs import checkpoints
+from tensorvine.training import checkpoints
 from tensorvine.treebank.text import raw_text
 from tests.conftest import ROOT, SAMPLE, training_log
 

@@ -18,9 +18,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorvine.charts.gradients import need_gradient, recording, variable, widest_float
-from tensorvine.charts.native import import_kernels
 from tensorvine.charts.operators import define
 from tensorvine.charts.tracing import symbolic, transforming
+from tensorvine.kernels.cpu import import_kernels
 
 # A chart's scores, or their marginals: each has the batch axis first, or is absent.
 Parts = Sequence[Tensor | None]
@@ -40,7 +40,7 @@ class Chart(ABC):
     tensor_path: ModuleType
     scores_schema: str
     frame_schema: str
-    has_curvature_kernel = False
+    has_hessian_kernel = False
     has_triton_marginals = True
 
     def __init__(self) -> None:
@@ -128,8 +128,8 @@ class Chart(ABC):
     def through_marginals(self, parts: Parts, frame: Any, backend: str, upstream: Parts) -> Parts:
         """The gradient of the scores, given that of their marginals."""
         connected = torch.is_grad_enabled()
-        if backend == "cpu" and self.has_curvature_kernel and not connected:
-            kernel = numba_module(f"{self.name}.curvature").through_marginals
+        if backend == "cpu" and self.has_hessian_kernel and not connected:
+            kernel = numba_module(f"{self.name}.hessian").through_marginals
             given = self.as_scores(_filled(upstream, parts))
             return self.as_parts(kernel(self.as_scores(parts), frame, given))
         with recording():
@@ -189,14 +189,14 @@ class Chart(ABC):
     ) -> tuple[Any, ...]:
         parts = given[: self._count]
 
-        def curvature(through: Parts) -> Parts:
+        def hessian(through: Parts) -> Parts:
             if torch.is_grad_enabled():
                 return self.through_marginals(parts, self._problem(given)[1], given[-1], through)
             return _placed(self._through_op(*given, _present(_filled(through, parts))), parts)
 
         needed = ctx.needs_input_grad[: self._count]
         found, through = _placed(kept[1:], parts), _placed(through, parts) if through else []
-        gradients = _gradients(needed, found, kept[0], upstream, through, curvature)
+        gradients = _gradients(needed, found, kept[0], upstream, through, hessian)
         return *gradients, *[None] * (len(given) - self._count)
 
 
@@ -218,9 +218,9 @@ class _InsideOutside(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor | None, *through: Any) -> tuple[Any, ...]:
         saved, (chart, frame, backend) = ctx.saved_tensors, ctx.problem
         parts, found = saved[: len(through)], saved[len(through) :]
-        curvature = partial(chart.through_marginals, parts, frame, backend)
+        hessian = partial(chart.through_marginals, parts, frame, backend)
         needed = ctx.needs_input_grad[4:]
-        gradients = _gradients(needed, found, ctx.unparsed, upstream, through, curvature)
+        gradients = _gradients(needed, found, ctx.unparsed, upstream, through, hessian)
         return None, None, None, None, *gradients
 
 
@@ -238,7 +238,7 @@ def _gradients(
     unparsed: Bool[Tensor, " batch"] | None,
     upstream: Totals | None,
     through: Parts,
-    curvature: Callable[[Parts], Parts],
+    hessian: Callable[[Parts], Parts],
 ) -> list[Tensor | None]:
     """Of the scores, given those of the log partition and of the marginals `found`."""
     gradients: list[Any] = [None] * len(found)
@@ -251,7 +251,7 @@ def _gradients(
             if needed[index]:
                 gradients[index] = part * scale.view(-1, *[1] * (part.dim() - 1))
     if any(part is not None for part in through):
-        for index, part in enumerate(curvature(through)):
+        for index, part in enumerate(hessian(through)):
             if needed[index]:
                 known = gradients[index]
                 gradients[index] = part if known is None else known + part

@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def _refuse_once(problem: str) -> None:
     """Under torchrun, every rank has the same wrong arguments."""
-    from tensorvine.runs.ranks import joined
+    from tensorvine.training.ranks import joined
 
     with suppress(UserError), joined(report):
         raise UserError(problem)

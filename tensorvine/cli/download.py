@@ -27,7 +27,7 @@ def download(
     refresh: Annotated[bool, Option("--refresh", help="Fetch it even if it is cached.")] = False,
 ) -> None:
     """Fetch a Universal Dependencies treebank, and print the paths of its files."""
-    from tensorvine.runs import download as downloads
+    from tensorvine.download import cache as downloads
 
     say = partial(print, file=sys.stderr)
     found = downloads.download(

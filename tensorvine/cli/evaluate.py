@@ -31,7 +31,9 @@ def evaluate(
     encoding: Encoding = None,
 ) -> None:
     """Score a model, or a file of parses, against gold trees."""
-    from tensorvine.runs import corpus, evalb, evaluation
+    from tensorvine.corpus import reader as corpus
+    from tensorvine.evaluation import evalb
+    from tensorvine.evaluation import scoring as evaluation
 
     if predicted is not None and (model or oracle or overrides):
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
@@ -39,7 +41,8 @@ def evaluate(
         raise UserError("--against and --evalb each need --predicted, and do not go together")
     with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
         if predicted is None:
-            from tensorvine.runs import configs, models
+            from tensorvine.inference import configs
+            from tensorvine.inference import model as models
 
             settings = configs.parse_overrides(overrides or [])
             loaded = models.load(model, device=device, overrides=settings)

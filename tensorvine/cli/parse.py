@@ -41,8 +41,10 @@ def parse(
     ] = None,
 ) -> None:
     """Parse sentences, and write them in their order."""
-    from tensorvine.parsers.protocol import Request
-    from tensorvine.runs import configs, corpus, models
+    from tensorvine.corpus import reader as corpus
+    from tensorvine.inference import configs
+    from tensorvine.inference import model as models
+    from tensorvine.parsers.base import Request
 
     paths = files or [STANDARD_STREAM]
     request, changes = (
@@ -50,7 +52,8 @@ def parse(
         configs.parse_overrides(overrides or []),
     )
     if ray is not None:
-        from tensorvine.runs import ray_cluster, shard_jobs
+        from tensorvine.cluster import jobs as shard_jobs
+        from tensorvine.cluster import ray_pool as ray_cluster
 
         cluster = ray_cluster.Cluster(ray, device, workers)
         with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:

@@ -26,7 +26,8 @@ def show(
     encoding: Encoding = None,
 ) -> None:
     """Draw dependency arcs or phrase trees."""
-    from tensorvine.runs import corpus, showing
+    from tensorvine.corpus import reader as corpus
+    from tensorvine.pictures import files as showing
 
     with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
         showing.show(file, gold, output, sentences, reader)

@@ -25,8 +25,10 @@ def train(
     encoding: Encoding = None,
 ) -> None:
     """Train a model on a treebank. Under torchrun, the processes share each batch."""
-    from tensorvine.runs import configs, corpus, training
-    from tensorvine.runs.ranks import joined
+    from tensorvine.corpus import reader as corpus
+    from tensorvine.inference import configs
+    from tensorvine.training import loop as training
+    from tensorvine.training.ranks import joined
 
     with (
         joined(report) as ranks,

@@ -11,11 +11,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.native import import_kernels
-from tensorvine.charts.sizes import checked_size
 from tensorvine.charts.vine import parses
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.distributions.arguments import check_scores, check_shape, checked_lengths
+from tensorvine.errors import checked_size
+from tensorvine.kernels.cpu import import_kernels
 
 QUESTIONS = ("root", "left", "right")
 FREE = -1
@@ -83,8 +83,8 @@ class Decisions(NamedTuple):
         check_shape("arcs", arcs, (*self.heads.shape, *arcs.shape[2:]))
         heads = self.heads.to(arcs.device)
         # The frame gives only the slots' geometry.
-        frame = Frame(heads.new_empty(0), arcs.shape[2] // 2, single_root=False, dense=dense)
-        masked = parses.constrained(Scores(arcs, root), frame, heads, None)
+        frame = VineFrame(heads.new_empty(0), arcs.shape[2] // 2, single_root=False, dense=dense)
+        masked = parses.constrained(VineScores(arcs, root), frame, heads, None)
         return masked.arcs, masked.root
 
 

@@ -9,7 +9,7 @@ An arc between neighbours crosses no other, so it needs no chart. There is a par
 import numpy as np
 from jaxtyping import Int
 
-from tensorvine.charts.native.compiling import kernel
+from tensorvine.kernels.cpu.compiling import kernel
 
 
 @kernel

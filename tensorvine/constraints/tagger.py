@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from tensorvine.charts.sizes import checked_size
 from tensorvine.constraints import chains
 from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
+from tensorvine.errors import checked_size
 
 Words = Sequence[Sequence[str]]
 EMBEDDING, _HEAD, _DROPOUT = 64, 64, 0.25

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.sizes import checked_size, is_size
 from tensorvine.charts.tracing import on_host
 from tensorvine.distributions.values import checked_range
+from tensorvine.errors import checked_size, is_size
 from tensorvine.semirings import Semiring, TorchStruct
 
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None

@@ -9,7 +9,7 @@ from torch import Tensor
 from tensorvine.charts.grammar import problem as grammar
 from tensorvine.charts.vine import problem as vine
 
-Scores = vine.Scores | grammar.Scores
+Scores = vine.VineScores | grammar.GrammarScores
 
 
 def expected_score(found: Scores, scores: Scores) -> Float[Tensor, " batch"]:

@@ -1,13 +1,13 @@
 """One folder for each kind of model, all behind the `Parser` protocol."""
 
 from importlib import import_module
-from pkgutil import iter_modules
+from pathlib import Path
 
-from tensorvine.parsers.protocol import Parser
+from tensorvine.parsers.base import Parser
 
 
 def kinds() -> list[str]:
-    return sorted(module.name for module in iter_modules(__path__) if module.ispkg)
+    return sorted(path.parent.name for path in Path(__file__).parent.glob("*/parser.py"))
 
 
 def parser_class(kind: str) -> type[Parser]:

@@ -1,8 +1,8 @@
 import pytest
 
-from tensorvine.charts.native import scratch
 from tensorvine.charts.span.cpu import planning as span_planning
 from tensorvine.charts.vine.cpu import planning as vine_planning
+from tensorvine.kernels.cpu import scratch
 
 
 @pytest.fixture(scope="module")

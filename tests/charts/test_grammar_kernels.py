@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.grammar import cpu, ops
-from tensorvine.charts.native import scratch
+from tensorvine.kernels.cpu import scratch
 from tests.grammar_enumeration import cases, random_case
 
 SPARSE = {"words": 13, "complete": 21, "incomplete": 90, "rules": 900, "unaries": 40, "batch": 4}

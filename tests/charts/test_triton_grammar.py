@@ -16,7 +16,7 @@ pytest.importorskip("triton")
 import tensorvine as tv
 from tensorvine.charts.grammar import derivations, gpu, tensor
 from tensorvine.charts.grammar.gpu import inside, tables
-from tensorvine.charts.grammar.problem import Frame, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores
 from tests.distributions.test_grammar_guarantees import DevicesUsed
 from tests.distributions.test_vine_guarantees import LargestTensor
 from tests.grammar_enumeration import Case
@@ -63,7 +63,7 @@ def problem(case, device=DEVICE):
     return layer._inputs.scores(), layer._frame
 
 
-def assert_right(scores: Scores, frame: Frame):
+def assert_right(scores: GrammarScores, frame: GrammarFrame):
     """Gives the log partitions. Equal derivations may tie, so the best is judged by its score."""
     with watched_memory():
         totals, (highest, nodes) = gpu.log_partition(scores, frame), gpu.best(scores, frame)

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tensorvine import SpanCRF
 from tensorvine.charts.backends import resolve_backend
-from tensorvine.charts.span.problem import Frame
+from tensorvine.charts.span.problem import SpanFrame
 from tests.span_enumeration import Case, make_case
 from tests.triton_support import (
     ARCHITECTURES,
@@ -94,7 +94,7 @@ def test_closed_cells_are_skipped():
 def launches_for(words, *, rich):
     """Those of a sum and a search."""
     scores = torch.zeros(1, words, words, 30 if rich else 1, device=DEVICE)
-    frame = Frame(torch.tensor([words], device=DEVICE), words, scores.shape[3])
+    frame = SpanFrame(torch.tensor([words], device=DEVICE), words, scores.shape[3])
     if rich:
         frame = frame._replace(mask=scores[..., 0].bool(), fixed=scores[..., 0].long())
     with recorded_launches() as launches:

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.backends import resolve_backend
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tests.distributions.test_vine_guarantees import LargestTensor
 from tests.enumeration import cases, make_case
 from tests.triton_support import (
@@ -99,10 +99,10 @@ def test_large_negative_numbers_as_masks(stand_in):
 @pytest.mark.parametrize("name", ["arcs", "root", "first", "childless", "final"])
 def test_a_fault_in_any_part_spoils_its_sentence_alone(name):
     shapes = [(2, 2, 3), (2, 2, 2), (2, 2, 3), (2, 2, 2), (2, 2)]
-    scores = Scores(*(torch.randn(shape, device=DEVICE) for shape in shapes))
+    scores = VineScores(*(torch.randn(shape, device=DEVICE) for shape in shapes))
     getattr(scores, name)[1][(1, 0) if name != "final" else 1] = torch.inf
     lengths = torch.tensor([1, 2], device=DEVICE)
-    frame = Frame(lengths, 1, False, root_states=lengths.new_zeros(2, 2))
+    frame = VineFrame(lengths, 1, False, root_states=lengths.new_zeros(2, 2))
     totals, found = gpu.marginals(scores, frame)
     tops, heads = gpu.best(scores, frame)
     for answer in (totals, tops, found.root.sum((1, 2))):
@@ -113,9 +113,14 @@ def test_a_fault_in_any_part_spoils_its_sentence_alone(name):
 def launches_for(words, k, *, states=None):
     """Those of a sum and a search. With states, every optional part is there."""
     arcs, lengths = torch.zeros(1, words, 2 * k + 1), torch.tensor([words])
-    scores, frame = Scores(arcs, arcs.new_zeros(1, words, states or 1)), Frame(lengths, k, True)
+    scores, frame = (
+        VineScores(arcs, arcs.new_zeros(1, words, states or 1)),
+        VineFrame(lengths, k, True),
+    )
     if states:
-        scores = Scores(*scores[:2], arcs, arcs.new_zeros(1, words, 2), arcs.new_zeros(1, states))
+        scores = VineScores(
+            *scores[:2], arcs, arcs.new_zeros(1, words, 2), arcs.new_zeros(1, states)
+        )
         frame = frame._replace(root_states=lengths.new_zeros(1, words, device=DEVICE))
     problem = scores.map(lambda part: part.to(DEVICE)), frame._replace(lengths=lengths.to(DEVICE))
     with recorded_launches() as launches:

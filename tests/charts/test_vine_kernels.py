@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import tensorvine as tv
-from tensorvine.charts.native import threads
 from tensorvine.charts.vine.cpu import planning
+from tensorvine.kernels.cpu import threads
 from tests.enumeration import cases, make_case
 
 pytestmark = pytest.mark.usefixtures("scratch_full_of_nan")

@@ -8,7 +8,7 @@ import pytest
 import tensorvine as tv
 from benchmarks import kong
 from tensorvine.cli import main
-from tensorvine.runs.models import BUNDLED
+from tensorvine.inference.model import BUNDLED
 from tests.conftest import SAMPLE, sample_training, training_log
 
 HEADS = f"--set=heads={SAMPLE / 'train.conllu'}"

@@ -4,8 +4,8 @@ import re
 import pytest
 
 import tensorvine as tv
+from tensorvine.pictures import files as showing
 from tensorvine.pictures import pages
-from tensorvine.runs import showing
 from tests.cli.test_commands import python
 from tests.conftest import SAMPLE
 from tests.pictures.shapes import arcs, texts

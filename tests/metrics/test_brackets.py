@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 
 import tensorvine as tv
+from tensorvine.corpus.reader import Reader
+from tensorvine.evaluation import evalb
 from tensorvine.metrics import BracketScores
 from tensorvine.metrics.shares import Stratum
 from tensorvine.metrics.significance import shuffling_test
-from tensorvine.runs import evalb
-from tensorvine.runs.corpus import Reader
 from tests.sentences import phrase_trees, tree
 
 

@@ -10,10 +10,10 @@ import torch
 import tensorvine as tv
 from benchmarks import sogaard_kuhn
 from tensorvine.cli import main
-from tensorvine.parsers import decoding
-from tensorvine.parsers.constraining import Constraints, relaxed_in
-from tensorvine.runs.configs import parse_overrides
-from tensorvine.runs.models import read_model
+from tensorvine.inference.configs import parse_overrides
+from tensorvine.inference.model import read_model
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.constraints import Constraints, relaxed_in
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import ROOT, SAMPLE, training_log
 from tests.constraints.test_decisions import every_decision

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import tensorvine as tv
 from tensorvine.charts.headed.layout import HEAD, TAKEN
 from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY
+from tensorvine.inference.model import Model
 from tensorvine.metrics import BracketScores
 from tensorvine.parsers.phrases.binarising import Fitting
 from tensorvine.parsers.phrases.config import PhrasesConfig
@@ -18,7 +19,6 @@ from tensorvine.parsers.phrases.grammar import Tables
 from tensorvine.parsers.phrases.inputs import grid_of
 from tensorvine.parsers.phrases.learning import PhrasesLearner
 from tensorvine.parsers.phrases.universal import function_heads
-from tensorvine.runs.models import Model
 from tensorvine.treebank import lift
 from tensorvine.treebank.heads import HeadRules
 from tensorvine.treebank.transforms import find_cycle, lift_at_once

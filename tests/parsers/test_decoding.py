@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import tensorvine as tv
-from tensorvine.parsers import decoding
-from tensorvine.parsers.fitting import fitted
-from tensorvine.parsers.protocol import Request
+from tensorvine.parsers.base import Request
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.fitting import fitted
 from tensorvine.treebank import lift
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import SAMPLE, assert_valid

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import tensorvine as tv
+from tensorvine.inference.configs import read_config
+from tensorvine.inference.model import Model
+from tensorvine.parsers.base import State
 from tensorvine.parsers.greedy import tuning
 from tensorvine.parsers.greedy.counting import GreedyCounter
 from tensorvine.parsers.greedy.search import Search
-from tensorvine.parsers.protocol import State
-from tensorvine.runs.configs import read_config
-from tensorvine.runs.models import Model
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import ROOT, SAMPLE, assert_valid, training_log
 from tests.sentences import sentence

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorvine as tv
-from tensorvine.charts.grammar.pruned import searches
-from tensorvine.charts.grammar.pruned.settings import Agenda, Beam, CoarseToFine
 from tensorvine.constraints import Policies
+from tensorvine.search.grammar import searches
+from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine
 from tests.conftest import SAMPLE
 from tests.parsers.test_pcfg import DEV, GRAMMARS, TRAIN, search_for
 
@@ -16,10 +16,10 @@ from tests.parsers.test_pcfg import DEV, GRAMMARS, TRAIN, search_for
 UNPRUNED = [
     Beam(math.inf, math.inf),
     CoarseToFine(0.0),
-    Agenda(math.inf, math.inf),
+    BestFirst(math.inf, math.inf),
     CoarseToFine(1e-25),
 ]
-TIGHT = [Beam(2, 3.0), CoarseToFine(0.05), Agenda(1.0, 3.0)]
+TIGHT = [Beam(2, 3.0), CoarseToFine(0.05), BestFirst(1.0, 3.0)]
 NO_LIMITS = {
     "beam": {"beam_width": "none", "beam_margin": "none"},
     "coarse-to-fine": {"coarse_threshold": "none"},

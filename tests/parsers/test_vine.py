@@ -9,11 +9,11 @@ import torch
 from torch.testing import assert_close
 
 from tensorvine import UserError, read_conllu
+from tensorvine.inference.configs import read_config
+from tensorvine.inference.model import Model
 from tensorvine.parsers.vine.counting import VineCounter
 from tensorvine.parsers.vine.estimation import LONG, estimate
-from tensorvine.runs.configs import read_config
-from tensorvine.runs.models import Model
-from tensorvine.runs.training import fit
+from tensorvine.training.loop import fit
 from tensorvine.treebank import graft, lift
 from tests.conftest import SAMPLE
 from tests.enumeration import all_parses, is_projective_forest

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tensorvine import UserError
-from tensorvine.charts.vine.agenda import best_first
 from tensorvine.parsers.vine.agenda import STATES, as_automata
+from tensorvine.search.vine import best_first
 from tests.conftest import SAMPLE, training_log
 from tests.parsers import test_vine
 from tests.sentences import sentence

@@ -9,8 +9,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tensorvine.inference.model import Model
 from tensorvine.parsers.vine import bounds
-from tensorvine.runs.models import Model
 from tensorvine.treebank import lift
 from tests.enumeration import all_parses, is_projective_forest
 from tests.parsers.test_vine import TRAIN, counted, trained

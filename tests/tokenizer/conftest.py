@@ -3,8 +3,8 @@ import random
 import pytest
 import torch
 
-from tensorvine.runs.descent import Descent
 from tensorvine.tokenizer import Tokenizer, TokenizerExamples, TokenizerObjective
+from tensorvine.training.descent import Descent
 from tensorvine.treebank import Sentence, Word
 
 

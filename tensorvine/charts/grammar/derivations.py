@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar.indexes import rule_lookups
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import FRAME_SCHEMA, Frame, Nodes, Scores
+from tensorvine.charts.grammar.problem import FRAME_SCHEMA, GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.operators import define
 from tensorvine.charts.tracing import symbolic
 
@@ -18,7 +18,7 @@ Uses = Int[Tensor, "*draws batch nodes"]
 
 
 class Parts(NamedTuple):
-    """For each node, an index into its sentence's flattened `Scores`, or -1."""
+    """For each node, an index into its sentence's flattened `GrammarScores`, or -1."""
 
     words: Uses
     binary: Uses
@@ -26,7 +26,9 @@ class Parts(NamedTuple):
     root: Uses
 
 
-def parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
+def parts(
+    nodes: Nodes, frame: GrammarFrame, tags: int
+) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
     """The parts used, and whether the nodes are a derivation that the frame allows."""
     if symbolic():
         *found, allowed = _parts_op(nodes, tags, *frame.fields())
@@ -35,7 +37,7 @@ def parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*
 
 
 def _run_parts(nodes: Nodes, tags: int, *fields: Any) -> list[Tensor]:
-    found, allowed = used_parts(nodes, Frame.from_fields(*fields), tags)
+    found, allowed = used_parts(nodes, GrammarFrame.from_fields(*fields), tags)
     return [part.contiguous() for part in (*found, allowed)]
 
 
@@ -51,7 +53,9 @@ _parts_op = define(
 )
 
 
-def used_parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
+def used_parts(
+    nodes: Nodes, frame: GrammarFrame, tags: int
+) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
     """`parts` itself. It builds the grammar's index on first use, which cannot be traced."""
     first, last, symbol = nodes.unbind(-1)
     used = symbol >= 0
@@ -88,13 +92,15 @@ def used_parts(nodes: Nodes, frame: Frame, tags: int) -> tuple[Parts, Bool[Tenso
     return found, sound.all(-1) & whole & in_order & (spans == 2 * frame.lengths - 1)
 
 
-def score(scores: Scores, frame: Frame, nodes: Nodes) -> Float[Tensor, "*draws batch"]:
+def score(
+    scores: GrammarScores, frame: GrammarFrame, nodes: Nodes
+) -> Float[Tensor, "*draws batch"]:
     """In the widest float; -inf, with no gradient, for what is not an allowed derivation."""
     return score_parts(scores, *parts(nodes, frame, scores.words.shape[-1]))
 
 
 def score_parts(
-    scores: Scores, found: Parts, allowed: Bool[Tensor, "*draws batch"]
+    scores: GrammarScores, found: Parts, allowed: Bool[Tensor, "*draws batch"]
 ) -> Float[Tensor, "*draws batch"]:
     sentence = torch.arange(allowed.shape[-1], device=allowed.device)[:, None]
     sums = []

@@ -22,7 +22,7 @@ FRAME_SCHEMA = (
 )
 
 
-class Scores(NamedTuple):
+class GrammarScores(NamedTuple):
     """Log-weights, or their marginals. Rules that a batch shares are expanded, not copied."""
 
     words: Float[Tensor, "batch words tags"]
@@ -35,14 +35,14 @@ class Scores(NamedTuple):
     def present(self) -> list[Tensor]:
         return [part for part in self if part is not None]
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Scores":
-        return Scores(*map(function, self.present()))
+    def map(self, function: Callable[[Tensor], Tensor]) -> "GrammarScores":
+        return GrammarScores(*map(function, self.present()))
 
     def need_gradient(self) -> bool:
         return need_gradient(self)
 
 
-class Frame(NamedTuple):
+class GrammarFrame(NamedTuple):
     """The shape of the chart. Spans wider than k words exist only on the spine.
 
     The spine's spans reach the first word under left binarisation, and the last under right.
@@ -60,8 +60,10 @@ class Frame(NamedTuple):
         return self.grammar._digest, self.lengths, self.words, self.k, *self.word_mask, self.cells
 
     @staticmethod
-    def from_fields(digest: str, lengths: Tensor, words: int, k: int, *masks: Any) -> "Frame":
-        return Frame(find_grammar(digest), lengths, words, k, WordMask(*masks[:3]), masks[3])
+    def from_fields(
+        digest: str, lengths: Tensor, words: int, k: int, *masks: Any
+    ) -> "GrammarFrame":
+        return GrammarFrame(find_grammar(digest), lengths, words, k, WordMask(*masks[:3]), masks[3])
 
     @property
     def left(self) -> bool:

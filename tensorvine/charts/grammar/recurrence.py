@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorvine.charts.backends import readable
 from tensorvine.charts.grammar.indexes import rule_index
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import Frame, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores
 from tensorvine.semirings import Semiring
 
 Symbols = Float[Tensor, "... cells symbols"]
@@ -37,7 +37,11 @@ class Recurrence:
     """The chart has a row for each cell that is not closed. Row 0 stands for all that are."""
 
     def __init__(
-        self, weights: Scores, zero: Float[Tensor, "... 1 1"], frame: Frame, semiring: Semiring
+        self,
+        weights: GrammarScores,
+        zero: Float[Tensor, "... 1 1"],
+        frame: GrammarFrame,
+        semiring: Semiring,
     ) -> None:
         self.weights, self.zero, self.frame, self.semiring = weights, zero, frame, semiring
         self.rules = frame.grammar._index(rule_index, zero.device)

@@ -12,8 +12,8 @@ from jaxtyping import Int
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tensorvine.charts.sizes import checked_size
 from tensorvine.charts.tracing import untraced
+from tensorvine.errors import checked_size
 
 Index = TypeVar("Index")
 BINARISATIONS = ("left", "right")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorvine.charts.gradients import recordable, recording, variable, widest_float
 from tensorvine.charts.grammar.masks import WordMask
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.grammar.recurrence import Recurrence, Step
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
 
@@ -17,24 +17,27 @@ _TERMS_PER_ROUND = 1 << 23
 
 
 def total(
-    scores: Scores, frame: Frame, semiring: Semiring, other: Scores | None = None
+    scores: GrammarScores,
+    frame: GrammarFrame,
+    semiring: Semiring,
+    other: GrammarScores | None = None,
 ) -> Float[Tensor, "... batch"]:
     """The sum over derivations, in the widest float. `other` is for semirings that compare two."""
     scores, fault = _standard(scores, frame)
     if other is not None:
         other, other_fault = _standard(other, frame)
         pairs = zip(scores[:4], other[:4], strict=True)
-        scores, fault = Scores(*map(torch.stack, pairs)), fault + other_fault
+        scores, fault = GrammarScores(*map(torch.stack, pairs)), fault + other_fault
     return semiring.lower(_recurrence(scores, frame, semiring).total()) + fault
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: GrammarScores, frame: GrammarFrame) -> Float[Tensor, " batch"]:
     return total(scores, frame, Log())
 
 
 def marginals(
-    scores: Scores, frame: Frame, semiring: Semiring | None = None
-) -> tuple[Float[Tensor, " batch"], Scores]:
+    scores: GrammarScores, frame: GrammarFrame, semiring: Semiring | None = None
+) -> tuple[Float[Tensor, " batch"], GrammarScores]:
     """The log partition and each part's expected count, both differentiable.
 
     In another semiring, its total and that total's gradient.
@@ -46,21 +49,23 @@ def marginals(
         found = torch.autograd.grad(totals.sum(), parts.present(), create_graph=connected)
     # No gradient, not even NaN, may enter through a part that no derivation uses.
     zero = torch.stack([part[..., :0].sum() for part in scores.present()]).sum()
-    result = Scores(*(part.masked_fill(part == 0, 0) + zero for part in found))
+    result = GrammarScores(*(part.masked_fill(part == 0, 0) + zero for part in found))
     return totals if connected else totals.detach(), result
 
 
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Nodes]:
+def best(scores: GrammarScores, frame: GrammarFrame) -> tuple[Float[Tensor, " batch"], Nodes]:
     totals, nodes = _marked(scores, frame, Max(), 1)
     return totals[0], nodes[0]
 
 
-def k_best(scores: Scores, frame: Frame, count: int) -> tuple[Float[Tensor, "count batch"], Nodes]:
+def k_best(
+    scores: GrammarScores, frame: GrammarFrame, count: int
+) -> tuple[Float[Tensor, "count batch"], Nodes]:
     """Best first. The scores have no gradient."""
     return _marked(scores, frame, KBest(count), 1)
 
 
-def sample(scores: Scores, frame: Frame, draws: int) -> Nodes:
+def sample(scores: GrammarScores, frame: GrammarFrame, draws: int) -> Nodes:
     terms = scores.binary.numel() * frame.words * frame.k**2
     step = max(1, _TERMS_PER_ROUND // max(1, terms))
     rounds = [frame.lengths.new_empty(0, len(frame.lengths), frame.most_nodes, 3)]
@@ -69,12 +74,14 @@ def sample(scores: Scores, frame: Frame, draws: int) -> Nodes:
     return torch.cat(rounds)
 
 
-def _recordable(frame: Frame) -> Frame:
+def _recordable(frame: GrammarFrame) -> GrammarFrame:
     mask = WordMask._make(map(recordable, frame.word_mask))
     return frame._replace(lengths=recordable(frame.lengths), word_mask=mask)
 
 
-def _standard(scores: Scores, frame: Frame) -> tuple[Scores, Float[Tensor, " batch"]]:
+def _standard(
+    scores: GrammarScores, frame: GrammarFrame
+) -> tuple[GrammarScores, Float[Tensor, " batch"]]:
     """Scores in the widest float, and what to add to totals: NaN where one is NaN or +inf, else 0.
 
     That term also ties every part to the result, which must give even an unused part a gradient.
@@ -88,12 +95,14 @@ def _standard(scores: Scores, frame: Frame) -> tuple[Scores, Float[Tensor, " bat
     return scores.map(lambda part: part.where(part < math.inf, -math.inf)), fault
 
 
-def _recurrence(scores: Scores, frame: Frame, semiring: Semiring) -> Recurrence:
+def _recurrence(scores: GrammarScores, frame: GrammarFrame, semiring: Semiring) -> Recurrence:
     zero = scores.root.new_full((*scores.root.shape[:-2], 1, 1), -math.inf)
     return Recurrence(scores.map(semiring.lift), semiring.lift(zero), frame, semiring)
 
 
-def _marked(scores: Scores, frame: Frame, semiring: Semiring, copies: int) -> tuple[Tensor, Nodes]:
+def _marked(
+    scores: GrammarScores, frame: GrammarFrame, semiring: Semiring, copies: int
+) -> tuple[Tensor, Nodes]:
     """Totals and nodes of the derivations that a semiring's gradient marks: by rank, or by copy."""
     with torch.no_grad():
         scores, fault = _standard(scores, frame)
@@ -113,7 +122,7 @@ def _marked(scores: Scores, frame: Frame, semiring: Semiring, copies: int) -> tu
     return totals, torch.cat(found).where(totals.isfinite()[..., None, None], -1)
 
 
-def _read_marks(steps: list[Step], marks: tuple[Tensor, ...], frame: Frame) -> Nodes:
+def _read_marks(steps: list[Step], marks: tuple[Tensor, ...], frame: GrammarFrame) -> Nodes:
     """Marks are [copies, cells, symbols], with at most one in a cell."""
     first, last = frame.spans()
     symbols = first.new_zeros(len(marks[0]), *first.shape, frame.levels)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorvine.charts.grammar.derivations import score_parts, used_parts
 from tensorvine.charts.grammar.masks import WordMask
-from tensorvine.charts.grammar.problem import Frame, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.charts.trials import Draws
 
@@ -21,9 +21,11 @@ def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
     mask = WordMask._make(draw.integers(6, 3, batch, words) > 0)
     mask.end.fill_(True)
     mask.begin[:, :3] = True
-    frame = Frame(grammar, torch.tensor([words, 3], device=draw.device), words, 4, mask, None)
+    frame = GrammarFrame(
+        grammar, torch.tensor([words, 3], device=draw.device), words, 4, mask, None
+    )
     rules = (draw.scores(size).expand(batch, -1) for size in (len(binary), len(unary), 3))
-    scores = Scores(draw.scores(batch, words, tags), *rules)
+    scores = GrammarScores(draw.scores(batch, words, tags), *rules)
     totals, nodes = backend.best(scores, frame)
     return {
         "log partition": backend.log_partition(scores, frame),

@@ -19,9 +19,9 @@ from tensorvine.charts.headed.layout import (
     Edges,
     Grid,
 )
-from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, ROOT, UNARY, WORD, Grammar
-from tensorvine.charts.native.compiling import inlined, kernel
-from tensorvine.charts.native.vectors import lane_sum, view
+from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, ROOT, UNARY, WORD, HeadedGrammar
+from tensorvine.kernels.cpu.compiling import inlined, kernel
+from tensorvine.kernels.cpu.vectors import lane_sum, view
 
 Array = np.ndarray
 LOWER, UPPER, TOP = range(3)
@@ -71,13 +71,13 @@ def lay_out(grid: Grid, counts: Array, waiting: Array, starts: Array, dependents
 
 
 @inlined
-def _item(grammar: Grammar, cell: int, layer: int) -> int:
+def _item(grammar: HeadedGrammar, cell: int, layer: int) -> int:
     """That of symbol 0."""
     return (cell * LAYERS + layer) * grammar.symbols
 
 
 @inlined
-def _places(grid: Grid, grammar: Grammar, cell: int, kind: int) -> tuple[int, int, int]:
+def _places(grid: Grid, grammar: HeadedGrammar, cell: int, kind: int) -> tuple[int, int, int]:
     """The `_item` of the parent, the head child and the dependent, or -1, for a kind of rule."""
     if kind == UNARY:
         return _item(grammar, cell, UPPER), _item(grammar, cell, LOWER), -1
@@ -89,7 +89,7 @@ def _places(grid: Grid, grammar: Grammar, cell: int, kind: int) -> tuple[int, in
 
 
 @inlined
-def _ends(grid: Grid, grammar: Grammar, cell: int, rule: int) -> tuple[int, int, int]:
+def _ends(grid: Grid, grammar: HeadedGrammar, cell: int, rule: int) -> tuple[int, int, int]:
     """The items of an edge's parent, head child and dependent, or -1."""
     rules = grammar.rules
     parent, head, dependent = _places(grid, grammar, cell, rules[rule, 0])
@@ -110,7 +110,7 @@ def _is_word(grid: Grid, cell: int) -> bool:
 
 @kernel
 def list_edges(
-    grid: Grid, grammar: Grammar, groups: Array, sides: Array, marks: Array, edges: Edges
+    grid: Grid, grammar: HeadedGrammar, groups: Array, sides: Array, marks: Array, edges: Edges
 ) -> None:
     """Those that are in a parse of a root. They end up between the first and the last start.
 
@@ -154,7 +154,7 @@ def list_edges(
 
 
 @inlined
-def _clear(grid: Grid, grammar: Grammar, cell: int, chart: Array) -> None:
+def _clear(grid: Grid, grammar: HeadedGrammar, cell: int, chart: Array) -> None:
     for item in range(_item(grammar, cell, LOWER), _item(grammar, cell, TOP) + 1):
         chart[item] = -math.inf
     if _is_word(grid, cell):
@@ -163,7 +163,7 @@ def _clear(grid: Grid, grammar: Grammar, cell: int, chart: Array) -> None:
 
 @kernel
 def viterbi(
-    grid: Grid, grammar: Grammar, edges: Edges, scores: Array, chart: Array, pointers: Array
+    grid: Grid, grammar: HeadedGrammar, edges: Edges, scores: Array, chart: Array, pointers: Array
 ) -> None:
     """Fill each item's best score, and the edge that gives it."""
     for cell in range(len(grid.cells)):
@@ -178,7 +178,7 @@ def viterbi(
 @kernel
 def backtrace(
     grid: Grid,
-    grammar: Grammar,
+    grammar: HeadedGrammar,
     edges: Edges,
     pointers: Array,
     roots: Array,
@@ -210,7 +210,7 @@ def backtrace(
 @kernel
 def inside(
     grid: Grid,
-    grammar: Grammar,
+    grammar: HeadedGrammar,
     edges: Edges,
     scores: Array,
     chart: Array,
@@ -251,7 +251,7 @@ def inside(
 
 @kernel
 def outside(
-    grid: Grid, grammar: Grammar, edges: Edges, shares: Array, mass: Array, gradient: Array
+    grid: Grid, grammar: HeadedGrammar, edges: Edges, shares: Array, mass: Array, gradient: Array
 ) -> None:
     """Move the mass that the roots start with down to the edges."""
     for cell in range(len(grid.cells) - 1, -1, -1):

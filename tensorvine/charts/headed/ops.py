@@ -16,8 +16,8 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from tensorvine.charts.headed.layout import COLUMNS, EDGE, HEAD, Edges, Grid
-from tensorvine.charts.headed.rules import LEFT, RIGHT, Grammar
-from tensorvine.charts.native import import_kernels
+from tensorvine.charts.headed.rules import LEFT, RIGHT, HeadedGrammar
+from tensorvine.kernels.cpu import import_kernels
 
 
 @cache
@@ -73,7 +73,7 @@ class Forest:
     def __init__(
         self,
         grid: Grid,
-        grammar: Grammar,
+        grammar: HeadedGrammar,
         groups: Int[np.ndarray, " words"] | None = None,
         sides: Bool[np.ndarray, "cells 2"] | None = None,
     ) -> None:

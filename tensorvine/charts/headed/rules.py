@@ -25,7 +25,7 @@ class Rule(NamedTuple):
     dependent: int = 0
 
 
-class Grammar(NamedTuple):
+class HeadedGrammar(NamedTuple):
     """Each word names a group, which lists the rules that the word may head."""
 
     symbols: int
@@ -41,7 +41,7 @@ class Grammar(NamedTuple):
 
 def grammar(
     rules: Int32[np.ndarray, "rules 4"], groups: Bool[np.ndarray, "groups rules"]
-) -> Grammar:
+) -> HeadedGrammar:
     """`rules` has the columns of `Rule`."""
     if rules.ndim != 2 or rules.shape[1] != 4 or groups.shape[1:] != rules.shape[:1]:
         found = f"{rules.shape} and {groups.shape}"
@@ -54,4 +54,4 @@ def grammar(
     order = lists.argsort(kind="stable")
     starts = lists[order].searchsorted(np.arange(len(groups) * KINDS * symbols + 1))
     tables = (np.ascontiguousarray(part, np.int32) for part in (rules, starts, rule[order]))
-    return Grammar(symbols, *tables)
+    return HeadedGrammar(symbols, *tables)

@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorvine.charts.backends import readable
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.span.masks import open_cells
-from tensorvine.charts.span.problem import Frame, Scores
+from tensorvine.charts.span.problem import SpanFrame, SpanScores
 
 
 class Listing(NamedTuple):
@@ -23,7 +23,7 @@ class Listing(NamedTuple):
     whole: bool  # the closed cells of the upper triangle are listed too
 
 
-def list_cells(frame: Frame) -> Listing:
+def list_cells(frame: SpanFrame) -> Listing:
     """Only the open cells, if there is a mask and it can be read."""
     batch, words, device = len(frame.lengths), frame.words, frame.lengths.device
     if frame.mask is not None and batch and readable(frame.mask):
@@ -38,14 +38,16 @@ def list_cells(frame: Frame) -> Listing:
     return Listing(sentences[order], starts[order], places[order], counts, whole)
 
 
-def list_squares(frame: Frame) -> Listing:
+def list_squares(frame: SpanFrame) -> Listing:
     """Every cell of the matrices, in place. No recurrence can use it, but it fixes no size."""
     words = frame.words
     places = torch.arange(len(frame.lengths) * words * words, device=frame.lengths.device)
     return Listing(places // (words * words), places // words % words, places, [], True)
 
 
-def listed_scores(scores: Scores, frame: Frame, listing: Listing) -> Float[Tensor, "cells labels"]:
+def listed_scores(
+    scores: SpanScores, frame: SpanFrame, listing: Listing
+) -> Float[Tensor, "cells labels"]:
     """In the widest float, with -inf for all that is closed and NaN for +inf."""
     rows = scores.reshape(-1, frame.labels).index_select(0, listing.places)
     allowed = open_cells(frame).flatten()[listing.places, None]
@@ -58,7 +60,7 @@ def listed_scores(scores: Scores, frame: Frame, listing: Listing) -> Float[Tenso
 
 
 def as_chart(
-    values: Tensor, frame: Frame, listing: Listing, fill: float
+    values: Tensor, frame: SpanFrame, listing: Listing, fill: float
 ) -> Float[Tensor, "... batch words words"]:
     """Put a value for each listed cell, on the last axis, back in its place."""
     shape = (len(frame.lengths), frame.words, frame.words)
@@ -67,6 +69,6 @@ def as_chart(
 
 
 def sentence_sums(
-    values: Float[Tensor, " cells"], frame: Frame, listing: Listing
+    values: Float[Tensor, " cells"], frame: SpanFrame, listing: Listing
 ) -> Float[Tensor, " batch"]:
     return as_chart(values, frame, listing, 0).sum((-2, -1))

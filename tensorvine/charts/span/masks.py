@@ -4,21 +4,21 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from tensorvine.charts.span.problem import ABSENT, Frame
+from tensorvine.charts.span.problem import ABSENT, SpanFrame
 
 
-def sentence_cells(frame: Frame) -> Bool[Tensor, "batch words words"]:
+def sentence_cells(frame: SpanFrame) -> Bool[Tensor, "batch words words"]:
     """The upper triangle, less the padding."""
     word = torch.arange(frame.words, device=frame.lengths.device)
     return (word[:, None] <= word) & (word < frame.lengths[:, None, None])
 
 
-def open_cells(frame: Frame) -> Bool[Tensor, "batch words words"]:
+def open_cells(frame: SpanFrame) -> Bool[Tensor, "batch words words"]:
     cells = sentence_cells(frame)
     return cells if frame.mask is None else cells & frame.mask
 
 
-def requiring(frame: Frame, chart: Int[Tensor, "batch words words"]) -> Frame:
+def requiring(frame: SpanFrame, chart: Int[Tensor, "batch words words"]) -> SpanFrame:
     """The frame of those trees that have every span that the chart marks, with its label.
 
     A binary tree has a span just if it has none that crosses it. So this only closes cells, and a

@@ -11,7 +11,7 @@ from torch import Tensor
 from tensorvine.charts.chart import Chart, Parts
 from tensorvine.charts.gradients import need_gradient, widest_float
 from tensorvine.charts.span import tensor
-from tensorvine.charts.span.problem import Frame, Scores, Spans
+from tensorvine.charts.span.problem import SpanFrame, Spans, SpanScores
 from tensorvine.charts.tracing import on_host
 
 
@@ -19,21 +19,21 @@ class _Span(Chart):
     name, tensor_path = "span", tensor
     scores_schema = "Tensor scores"
     frame_schema = "Tensor lengths, SymInt words, SymInt labels, Tensor? mask, Tensor? fixed"
-    has_curvature_kernel = True
+    has_hessian_kernel = True
 
     def as_scores(self, parts: Parts) -> Any:
         return parts[0]
 
-    def as_parts(self, scores: Scores) -> Parts:
+    def as_parts(self, scores: SpanScores) -> Parts:
         return (scores,)
 
-    def as_frame(self, fields: Sequence[Any]) -> Frame:
-        return Frame(*fields)
+    def as_frame(self, fields: Sequence[Any]) -> SpanFrame:
+        return SpanFrame(*fields)
 
     def as_structure(self, tensors: Sequence[Tensor]) -> Spans:
         return Spans(*tensors)
 
-    def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
+    def best_shapes(self, scores: SpanScores, frame: SpanFrame) -> list[tuple[int, ...]]:
         return [(scores.shape[0], 2 * frame.words - 1)] * 2
 
 
@@ -44,12 +44,12 @@ def kernels() -> ModuleType:
     return CHART.module("cpu")
 
 
-def _can_share_out(scores: Scores, backend: str) -> bool:
+def _can_share_out(scores: SpanScores, backend: str) -> bool:
     return backend == "cpu" and need_gradient([scores]) and on_host(scores)
 
 
 def log_partition(
-    scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
+    scores: SpanScores, frame: SpanFrame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
     if _can_share_out(scores, backend):
         return _Partition.apply(scores, frame, dtype, None)[0]
@@ -57,7 +57,7 @@ def log_partition(
 
 
 def log_partition_and_entries(
-    scores: Scores, frame: Frame, backend: str, places: Int[Tensor, "*shape"]
+    scores: SpanScores, frame: SpanFrame, backend: str, places: Int[Tensor, "*shape"]
 ) -> tuple[Float[Tensor, " batch"], Float[Tensor, "*shape"]]:
     """The two halves of a loss: the log partition in the widest float, and some of the scores."""
     if _can_share_out(scores, backend):
@@ -66,22 +66,26 @@ def log_partition_and_entries(
     return totals, scores.flatten()[places]
 
 
-def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(
+    scores: SpanScores, frame: SpanFrame, backend: str
+) -> tuple[Float[Tensor, " batch"], SpanScores]:
     """The log partition in the widest float, and each labelled span's probability."""
     return CHART.marginals(scores, frame, backend)
 
 
-def best(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Spans]:
+def best(
+    scores: SpanScores, frame: SpanFrame, backend: str
+) -> tuple[Float[Tensor, " batch"], Spans]:
     """The best score, without a gradient, and its tree."""
     return CHART.best(scores, frame, backend)
 
 
-def sample(scores: Scores, frame: Frame, backend: str, draws: int) -> Spans:
+def sample(scores: SpanScores, frame: SpanFrame, backend: str, draws: int) -> Spans:
     return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)
 
 
 def whole_trees(
-    charts: Int[Tensor, "draws batch words words"], frame: Frame, backend: str
+    charts: Int[Tensor, "draws batch words words"], frame: SpanFrame, backend: str
 ) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
     """The charts' spans, and which charts are trees of the frame.
 
@@ -102,7 +106,7 @@ class _Partition(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, scores: Scores, frame: Frame, dtype: torch.dtype, places: Tensor | None
+        ctx: Any, scores: SpanScores, frame: SpanFrame, dtype: torch.dtype, places: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         totals, ctx.mass = kernels().cell_marginals(scores, frame)
         ctx.frame, ctx.places = frame, places

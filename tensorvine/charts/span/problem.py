@@ -6,14 +6,14 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 # Cell (i, j) is the span of words i..j, both included. Marginals come in the same form.
-Scores: TypeAlias = Float[Tensor, "batch words words *labels"]
+SpanScores: TypeAlias = Float[Tensor, "batch words words *labels"]
 
 # What a chart of a tree holds, besides labels.
 ABSENT = -1
 ANY_LABEL = -2
 
 
-class Frame(NamedTuple):
+class SpanFrame(NamedTuple):
     """Which trees there are. Scores without a label axis have one label."""
 
     lengths: Int[Tensor, " batch"]

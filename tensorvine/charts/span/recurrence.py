@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.span.listing import Listing, as_chart, list_cells
-from tensorvine.charts.span.problem import Frame
+from tensorvine.charts.span.problem import SpanFrame
 from tensorvine.semirings import Semiring
 
 Cells = Float[Tensor, "... cells"]
@@ -20,7 +20,11 @@ _GATHERED_SHARE = 0.3
 
 
 def inside(
-    weights: Cells, zero: Float[Tensor, "... 1"], frame: Frame, listing: Listing, semiring: Semiring
+    weights: Cells,
+    zero: Float[Tensor, "... 1"],
+    frame: SpanFrame,
+    listing: Listing,
+    semiring: Semiring,
 ) -> Float[Tensor, "... batch"]:
     """Total weight of each sentence's trees."""
     if not listing.whole and len(listing.places) > _GATHERED_SHARE * _cell_count(frame):
@@ -39,7 +43,7 @@ def inside(
     return chart.roots()
 
 
-def _cell_count(frame: Frame) -> int:
+def _cell_count(frame: SpanFrame) -> int:
     return len(frame.lengths) * frame.words * (frame.words + 1) // 2
 
 
@@ -51,7 +55,7 @@ def _numbers(listing: Listing) -> Int[Tensor, " cells"]:
 class _WholeChart:
     """Every cell is there, so the children of the next width are slices."""
 
-    def __init__(self, words: Cells, frame: Frame) -> None:
+    def __init__(self, words: Cells, frame: SpanFrame) -> None:
         self.lengths = frame.lengths
         # For each span of the latest width, those that share its start, and its end.
         self.from_start = self.to_end = words.unflatten(-1, (len(frame.lengths), frame.words, 1))
@@ -73,7 +77,7 @@ class _WholeChart:
 class _OpenChart:
     """Only open cells are there, after one zero that stands for all the closed ones."""
 
-    def __init__(self, words: Cells, zero: Tensor, frame: Frame, listing: Listing) -> None:
+    def __init__(self, words: Cells, zero: Tensor, frame: SpanFrame, listing: Listing) -> None:
         self.lengths, self.spans = frame.lengths, torch.cat([zero, words], dim=-1)
         # The numbers of the cells at each start and each end, ordered as in a whole chart.
         size, numbers = frame.words, _numbers(listing)

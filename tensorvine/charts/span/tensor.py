@@ -16,7 +16,7 @@ from tensorvine.charts.span.listing import (
     sentence_sums,
 )
 from tensorvine.charts.span.masks import open_cells, requiring, sentence_cells
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame, Scores, Spans
+from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans, SpanScores
 from tensorvine.charts.span.recurrence import inside
 from tensorvine.charts.span.trees import to_spans
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
@@ -26,7 +26,10 @@ _TERMS_PER_ROUND = 1 << 23
 
 
 def total(
-    scores: Scores, frame: Frame, semiring: Semiring, other: tuple[Scores, Frame] | None = None
+    scores: SpanScores,
+    frame: SpanFrame,
+    semiring: Semiring,
+    other: tuple[SpanScores, SpanFrame] | None = None,
 ) -> Float[Tensor, "... batch"]:
     """The sum over trees, in the widest float. `other` is for semirings that compare two."""
     if other is None:
@@ -38,13 +41,13 @@ def total(
     return _total(rows, frame, listing, semiring)
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: SpanScores, frame: SpanFrame) -> Float[Tensor, " batch"]:
     listing = list_cells(frame)
     rows = listed_scores(scores, frame, listing)
     return _total(rows, frame, listing, Log()) * _nan_if_faulty(rows, frame, listing)
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], SpanScores]:
     """The log partition and each labelled span's probability, both differentiable."""
     connected = torch.is_grad_enabled() and scores.requires_grad
     with recording():
@@ -55,18 +58,20 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
     return totals if connected else totals.detach(), found.masked_fill(found == 0, 0)
 
 
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Spans]:
+def best(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Spans]:
     totals, charts = _marked(scores, frame, Max())
     return totals[0], to_spans(charts[0])
 
 
-def k_best(scores: Scores, frame: Frame, count: int) -> tuple[Float[Tensor, "count batch"], Spans]:
+def k_best(
+    scores: SpanScores, frame: SpanFrame, count: int
+) -> tuple[Float[Tensor, "count batch"], Spans]:
     """Best first."""
     totals, charts = _marked(scores, frame, KBest(count))
     return totals, to_spans(charts)
 
 
-def sample(scores: Scores, frame: Frame, draws: int) -> Spans:
+def sample(scores: SpanScores, frame: SpanFrame, draws: int) -> Spans:
     step = max(1, _TERMS_PER_ROUND // max(1, scores.numel() + len(scores) * frame.words**3))
     rounds = [frame.lengths.new_empty(0, *scores.shape[:3])]
     for done in range(0, draws, step):
@@ -75,7 +80,7 @@ def sample(scores: Scores, frame: Frame, draws: int) -> Spans:
 
 
 def whole_trees(
-    charts: Int[Tensor, "draws batch words words"], frame: Frame
+    charts: Int[Tensor, "draws batch words words"], frame: SpanFrame
 ) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
     """The spans of charts that are all whole trees, and which ones the frame allows; or None."""
     charts = charts.where(sentence_cells(frame), ABSENT)
@@ -92,7 +97,7 @@ def whole_trees(
 
 
 def _total(
-    rows: Float[Tensor, "... cells labels"], frame: Frame, listing: Listing, semiring: Semiring
+    rows: Float[Tensor, "... cells labels"], frame: SpanFrame, listing: Listing, semiring: Semiring
 ) -> Float[Tensor, "... batch"]:
     # The first cell is the semiring's zero.
     rows = torch.nn.functional.pad(rows, (0, 0, 1, 0), value=-math.inf)
@@ -103,7 +108,7 @@ def _total(
 
 
 def _nan_if_faulty(
-    rows: Float[Tensor, "cells labels"], frame: Frame, listing: Listing
+    rows: Float[Tensor, "cells labels"], frame: SpanFrame, listing: Listing
 ) -> Float[Tensor, " batch"]:
     """Otherwise 1. A NaN in an open cell counts even if no tree can reach the cell."""
     faults = sentence_sums(rows.isnan().any(-1).to(rows.dtype), frame, listing)
@@ -111,7 +116,7 @@ def _nan_if_faulty(
 
 
 def _marked(
-    scores: Scores, frame: Frame, semiring: Semiring, copies: tuple[int, ...] = ()
+    scores: SpanScores, frame: SpanFrame, semiring: Semiring, copies: tuple[int, ...] = ()
 ) -> tuple[Float[Tensor, "ranks *copies batch"], Int[Tensor, "ranks *copies batch words words"]]:
     """Totals and charts of the trees that a semiring's gradient marks, rank by rank."""
     with recording():

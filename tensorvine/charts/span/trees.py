@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame, Spans
+from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans
 
 Chart = Int[Tensor, "*draws batch words words"]
 
@@ -22,7 +22,7 @@ def to_spans(chart: Chart) -> Spans:
 
 
 def places(
-    spans: Spans, frame: Frame, *, labelled: bool
+    spans: Spans, frame: SpanFrame, *, labelled: bool
 ) -> tuple[Int[Tensor, "*draws batch spans labels"], Bool[Tensor, "*draws batch spans labels"]]:
     """Where in the flattened scores each span's labels are, and which of them it may take.
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorvine.charts.span.problem import Frame
+from tensorvine.charts.span.problem import SpanFrame
 from tensorvine.charts.span.trees import to_chart
 from tensorvine.charts.trials import Draws
 
@@ -14,7 +14,7 @@ def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
     """Of a ragged batch: plain, and with a mask and labels, some of them fixed."""
     batch, words, labels = 2, 9, 3
     cells = (batch, words, words)
-    plain = Frame(torch.tensor([words, 4], device=draw.device), words, 1)
+    plain = SpanFrame(torch.tensor([words, 4], device=draw.device), words, 1)
     mask = draw.integers(2, *cells) > 0
     # Single words and prefixes stay open, so that each sentence has a tree.
     mask[:, 0] = True

@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 
 
 def slot_arcs(
-    frame: Frame, words: int
+    frame: VineFrame, words: int
 ) -> tuple[Int[Tensor, "#words #slots"], Int[Tensor, "#words #slots"]]:
     """The head and the dependent of each slot, from 0. A band has heads outside the sentence."""
     positions = torch.arange(words, device=frame.lengths.device)
@@ -20,11 +20,11 @@ def slot_arcs(
     return positions[:, None] + offsets, positions[:, None]
 
 
-def open_words(frame: Frame, words: int) -> Bool[Tensor, "batch words"]:
+def open_words(frame: VineFrame, words: int) -> Bool[Tensor, "batch words"]:
     return torch.arange(words, device=frame.lengths.device) < frame.lengths[:, None]
 
 
-def open_slots(frame: Frame, words: int) -> Bool[Tensor, "batch words slots"]:
+def open_slots(frame: VineFrame, words: int) -> Bool[Tensor, "batch words slots"]:
     head, dependent = slot_arcs(frame, words)
     possible = (head >= 0) & (head != dependent) & ((head - dependent).abs() <= frame.k)
     return possible & (torch.maximum(head, dependent) < frame.lengths[:, None, None])
@@ -37,11 +37,11 @@ def keep(
     return part.where(where[(..., *[None] * (part.dim() - where.dim()))], -math.inf)
 
 
-def cleaned(scores: Scores, frame: Frame) -> Scores:
+def cleaned(scores: VineScores, frame: VineFrame) -> VineScores:
     """Scores with -inf in every ignored slot, whatever it held."""
     words = scores.arcs.shape[1]
     slots, present = open_slots(frame, words), open_words(frame, words)
-    return Scores(
+    return VineScores(
         keep(scores.arcs, slots),
         keep(scores.root, present),
         None if scores.first is None else keep(scores.first, slots),
@@ -53,7 +53,7 @@ def cleaned(scores: Scores, frame: Frame) -> Scores:
 def at_heads(
     arcs: Shaped[Tensor, "batch words slots ..."],
     heads: Int[Tensor, "*draws batch words"],
-    frame: Frame,
+    frame: VineFrame,
 ) -> Shaped[Tensor, "..."]:
     """Each word's slot for its head, from 1. Where there is no such slot the value is arbitrary."""
     batch, words, slots = arcs.shape[:3]
@@ -65,7 +65,7 @@ def at_heads(
 
 
 def to_band(
-    arcs: Float[Tensor, "batch words slots ..."], frame: Frame, k: int
+    arcs: Float[Tensor, "batch words slots ..."], frame: VineFrame, k: int
 ) -> Float[Tensor, "batch words band ..."]:
     """The arcs as a band of bound k. Slots that the frame ignores hold arbitrary values."""
     if not frame.dense and k == frame.k:
@@ -76,7 +76,7 @@ def to_band(
     return arcs[:, dependent, (frame.k + head - dependent).clamp(0, 2 * frame.k)]
 
 
-def banded(scores: Scores, frame: Frame, k: int) -> tuple[Scores, Frame]:
+def banded(scores: VineScores, frame: VineFrame, k: int) -> tuple[VineScores, VineFrame]:
     """The scores as a band of bound k. Past the frame's own bound the values are arbitrary."""
     first = None if scores.first is None else to_band(scores.first, frame, k)
     band = scores._replace(arcs=to_band(scores.arcs, frame, k), first=first)
@@ -84,7 +84,7 @@ def banded(scores: Scores, frame: Frame, k: int) -> tuple[Scores, Frame]:
 
 
 def to_dense(
-    band: Float[Tensor, "batch words slots ..."], frame: Frame
+    band: Float[Tensor, "batch words slots ..."], frame: VineFrame
 ) -> Float[Tensor, "batch heads dependents ..."]:
     """Marginals as a matrix, with zeros outside the band."""
     batch, words = band.shape[:2]

@@ -11,22 +11,22 @@ from torch import Tensor
 from tensorvine.charts.chart import Chart, Parts, numba_module
 from tensorvine.charts.vine import tensor
 from tensorvine.charts.vine.band import at_heads
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 
 
 class _Vine(Chart):
     name, tensor_path = "vine", tensor
     scores_schema = "Tensor arcs, Tensor root, Tensor? first, Tensor? childless, Tensor? final"
     frame_schema = "Tensor lengths, SymInt k, bool single_root, bool dense, Tensor? root_states"
-    has_curvature_kernel = True
+    has_hessian_kernel = True
 
-    def as_scores(self, parts: Parts) -> Scores:
-        return Scores._make(parts)
+    def as_scores(self, parts: Parts) -> VineScores:
+        return VineScores._make(parts)
 
-    def as_frame(self, fields: Sequence[Any]) -> Frame:
-        return Frame(*fields)
+    def as_frame(self, fields: Sequence[Any]) -> VineFrame:
+        return VineFrame(*fields)
 
-    def best_shapes(self, scores: Scores, frame: Frame) -> list[tuple[int, ...]]:
+    def best_shapes(self, scores: VineScores, frame: VineFrame) -> list[tuple[int, ...]]:
         return [scores.arcs.shape[:2]]
 
 
@@ -38,25 +38,27 @@ def kernels() -> ModuleType:
 
 
 def log_partition(
-    scores: Scores, frame: Frame, backend: str, dtype: torch.dtype
+    scores: VineScores, frame: VineFrame, backend: str, dtype: torch.dtype
 ) -> Float[Tensor, " batch"]:
     return CHART.log_partition(scores, frame, backend, dtype)
 
 
-def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(
+    scores: VineScores, frame: VineFrame, backend: str
+) -> tuple[Float[Tensor, " batch"], VineScores]:
     """The log partition in the widest float, and each part's probability."""
     return CHART.marginals(scores, frame, backend)
 
 
 def best(
-    scores: Scores, frame: Frame, backend: str
+    scores: VineScores, frame: VineFrame, backend: str
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     """The best score, without a gradient, and its heads."""
     return CHART.best(scores, frame, backend)
 
 
 def k_best(
-    scores: Scores, frame: Frame, backend: str, count: int
+    scores: VineScores, frame: VineFrame, backend: str, count: int
 ) -> tuple[Float[Tensor, "count batch"], Int[Tensor, "count batch words"]]:
     """Differentiable scores in the widest float, and heads, best first."""
     if backend != "cpu" or scores.first is not None or scores.final is not None:
@@ -71,6 +73,6 @@ def k_best(
 
 
 def sample(
-    scores: Scores, frame: Frame, backend: str, draws: int
+    scores: VineScores, frame: VineFrame, backend: str, draws: int
 ) -> Int[Tensor, "draws batch words"]:
     return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.vine.band import at_heads, keep, open_words, slot_arcs
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 
 
 def score(
-    scores: Scores, frame: Frame, heads: Int[Tensor, "batch words"]
+    scores: VineScores, frame: VineFrame, heads: Int[Tensor, "batch words"]
 ) -> Float[Tensor, " batch"]:
     """The summed parts of whole parses, in the widest float. Other heads give arbitrary values."""
     words = heads.shape[1]
@@ -31,7 +31,7 @@ def score(
 
 
 def _root_states(
-    frame: Frame, is_root: Bool[Tensor, "batch words"], states: int
+    frame: VineFrame, is_root: Bool[Tensor, "batch words"], states: int
 ) -> Int[Tensor, "batch words+1"]:
     """The root model's state before each word, and at the end."""
     batch, words = is_root.shape
@@ -56,11 +56,11 @@ def _valence(
 
 
 def constrained(
-    scores: Scores,
-    frame: Frame,
+    scores: VineScores,
+    frame: VineFrame,
     heads: Int[Tensor, "batch words"],
     labels: Int[Tensor, "batch words"] | None,
-) -> Scores:
+) -> VineScores:
     """Forbid what contradicts the given heads and labels. -1 leaves a word free."""
     head, dependent = slot_arcs(frame, heads.shape[1])
     given = heads[:, dependent]
@@ -76,7 +76,7 @@ def read_marks(
     arcs: Float[Tensor, "*draws batch words slots labels"],
     root: Float[Tensor, "*draws batch words states labels"],
     found: Bool[Tensor, "*draws batch"],
-    frame: Frame,
+    frame: VineFrame,
 ) -> tuple[Int[Tensor, "*draws batch words"], Int[Tensor, "*draws batch words"]]:
     """The heads and labels of parses whose parts are marked with 1 in a band."""
     words = arcs.shape[-3]

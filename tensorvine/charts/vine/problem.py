@@ -9,7 +9,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import need_gradient
 
 
-class Scores(NamedTuple):
+class VineScores(NamedTuple):
     """A score for each part that a parse can use. Marginals come in the same form.
 
     A parse scores the sum of its parts. Side 0 is left and side 1 is right.
@@ -25,9 +25,9 @@ class Scores(NamedTuple):
     # With a root model: the sentence ends in each state.
     final: Float[Tensor, "batch states"] | None = None
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Scores":
+    def map(self, function: Callable[[Tensor], Tensor]) -> "VineScores":
         """Apply a function to each part that is present."""
-        return Scores._make(None if part is None else function(part) for part in self)
+        return VineScores._make(None if part is None else function(part) for part in self)
 
     def present(self) -> list[Tensor]:
         return [part for part in self if part is not None]
@@ -35,13 +35,13 @@ class Scores(NamedTuple):
     def need_gradient(self) -> bool:
         return need_gradient(self)
 
-    def refill(self, parts: Iterable[Tensor]) -> "Scores":
+    def refill(self, parts: Iterable[Tensor]) -> "VineScores":
         """The inverse of `present`."""
         remaining = iter(parts)
         return self.map(lambda _: next(remaining))
 
 
-class Frame(NamedTuple):
+class VineFrame(NamedTuple):
     """Which parses there are."""
 
     lengths: Int[Tensor, " batch"]

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from tensorvine.charts.vine.problem import Frame
+from tensorvine.charts.vine.problem import VineFrame
 from tensorvine.semirings import Semiring
 
 # A block of the spine has this many times k words, which makes joining blocks cheaper than reading.
@@ -22,7 +22,7 @@ _Items = Float[Tensor, "... batch blocks rows 1+2*k"]
 
 
 class Weights(NamedTuple):
-    """The parts of `Scores` as a semiring's values, in a band, with zero in the ignored slots."""
+    """The scores as a semiring's values, in a band, with zero in the ignored slots."""
 
     arcs: Float[Tensor, "... batch words slots"]
     root: Float[Tensor, "... batch words states"]
@@ -46,7 +46,7 @@ class _Table:
         self.to_end = torch.cat([items[..., None], self.to_end[..., 1:, :]], dim=-1)
 
 
-def inside(weights: Weights, frame: Frame, semiring: Semiring) -> Float[Tensor, "... batch"]:
+def inside(weights: Weights, frame: VineFrame, semiring: Semiring) -> Float[Tensor, "... batch"]:
     """Total weight of each sentence's parses."""
     return _spine(weights, _words(weights, *_arcs(weights, frame.k, semiring), frame), semiring)
 
@@ -96,7 +96,7 @@ class _Words(NamedTuple):
     present: Bool[Tensor, "... words 1"]
 
 
-def _words(weights: Weights, rights: list[Tensor], lefts: list[Tensor], frame: Frame) -> _Words:
+def _words(weights: Weights, rights: list[Tensor], lefts: list[Tensor], frame: VineFrame) -> _Words:
     no_left, no_right = weights.childless.unbind(-1)
     zero, one = (value[..., 0].expand_as(no_left) for value in (weights.zero, weights.one))
 

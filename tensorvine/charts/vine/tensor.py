@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import recordable, recording, variable, widest_float
 from tensorvine.charts.vine.band import banded, cleaned
 from tensorvine.charts.vine.parses import read_marks
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.charts.vine.recurrence import Weights, inside
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
 
@@ -21,7 +21,7 @@ _TERMS_PER_ROUND = 1 << 23
 
 
 def total(
-    scores: Scores, frame: Frame, semiring: Semiring, other: Scores | None = None
+    scores: VineScores, frame: VineFrame, semiring: Semiring, other: VineScores | None = None
 ) -> Float[Tensor, "... batch"]:
     """The sum over parses, in the widest float. `other` is for semirings that compare two."""
     band, band_frame = _standard(scores, frame)
@@ -31,11 +31,11 @@ def total(
     return semiring.lower(_total(band, band_frame, semiring))
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: VineScores, frame: VineFrame) -> Float[Tensor, " batch"]:
     return total(scores, frame, Log())
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(scores: VineScores, frame: VineFrame) -> tuple[Float[Tensor, " batch"], VineScores]:
     """The log partition and each part's probability, both differentiable."""
     connected = scores.need_gradient()
     with recording():
@@ -49,22 +49,22 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
 
 
 def best(
-    scores: Scores, frame: Frame
+    scores: VineScores, frame: VineFrame
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     totals, heads, _ = _marked(scores, frame, Max())
     return totals[0], heads[0]
 
 
 def k_best(
-    scores: Scores, frame: Frame, count: int
+    scores: VineScores, frame: VineFrame, count: int
 ) -> tuple[
     Float[Tensor, "count batch"], Int[Tensor, "count batch words"], Int[Tensor, "count batch words"]
 ]:
-    """Scores, which are differentiable, then heads and labels, best first."""
+    """VineScores, which are differentiable, then heads and labels, best first."""
     return _marked(scores, frame, KBest(count), connected=scores.need_gradient())
 
 
-def sample(scores: Scores, frame: Frame, draws: int) -> Int[Tensor, "draws batch words"]:
+def sample(scores: VineScores, frame: VineFrame, draws: int) -> Int[Tensor, "draws batch words"]:
     step = max(1, _TERMS_PER_ROUND // max(1, scores.arcs.numel() * (frame.k + 1)))
     rounds = [frame.lengths.new_empty(0, *scores.arcs.shape[:2])]
     for done in range(0, draws, step):
@@ -73,12 +73,12 @@ def sample(scores: Scores, frame: Frame, draws: int) -> Int[Tensor, "draws batch
     return torch.cat(rounds)
 
 
-def _recordable(frame: Frame) -> Frame:
+def _recordable(frame: VineFrame) -> VineFrame:
     states = None if frame.root_states is None else recordable(frame.root_states)
     return frame._replace(lengths=recordable(frame.lengths), root_states=states)
 
 
-def _standard(scores: Scores, frame: Frame) -> tuple[Scores, Frame]:
+def _standard(scores: VineScores, frame: VineFrame) -> tuple[VineScores, VineFrame]:
     """A labelled band in the widest float, with -inf where ignored and NaN for +inf."""
     scores, frame = banded(scores, frame, frame.k)
     if scores.arcs.dim() == 3:
@@ -87,7 +87,7 @@ def _standard(scores: Scores, frame: Frame) -> tuple[Scores, Frame]:
     return scores.map(lambda part: part.masked_fill(part == math.inf, math.nan)), frame
 
 
-def _total(band: Scores, frame: Frame, semiring: Semiring) -> Float[Tensor, "... batch"]:
+def _total(band: VineScores, frame: VineFrame, semiring: Semiring) -> Float[Tensor, "... batch"]:
     """Lift standard scores, which may have leading axes, and run the recurrence."""
     ones = band.root.new_zeros(band.root.shape[:-1])
     state = torch.arange(ones.shape[-1], device=ones.device)
@@ -106,14 +106,14 @@ def _total(band: Scores, frame: Frame, semiring: Semiring) -> Float[Tensor, "...
     return inside(weights, frame, semiring) + _zero_from(band)
 
 
-def _zero_from(scores: Scores) -> Tensor:
+def _zero_from(scores: VineScores) -> Tensor:
     """Ties a result to every part. A chart with no arcs must still give them a gradient of 0."""
     return torch.stack([part[..., :0].sum() for part in scores.present()]).sum()
 
 
 def _marked(
-    scores: Scores,
-    frame: Frame,
+    scores: VineScores,
+    frame: VineFrame,
     semiring: Semiring,
     *,
     copies: tuple[int, ...] = (),

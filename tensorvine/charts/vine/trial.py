@@ -7,20 +7,23 @@ import torch
 from torch import Tensor
 
 from tensorvine.charts.trials import Draws
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 
 
 def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
     """Of a ragged batch: as a matrix with no bound, and as a band with every kind of part."""
     batch, words, k, states = 2, 9, 3, 3
     lengths = torch.tensor([words, 4], device=draw.device)
-    dense = Scores(draw.scores(batch, words, words), draw.scores(batch, words, 1))
+    dense = VineScores(draw.scores(batch, words, words), draw.scores(batch, words, 1))
     dense.arcs[:, 1, 2] = -math.inf
     shapes = [(words, 2 * k + 1), (words, states), (words, 2 * k + 1), (words, 2), (states,)]
-    band = Scores(*(draw.scores(batch, *shape) for shape in shapes))
+    band = VineScores(*(draw.scores(batch, *shape) for shape in shapes))
     problems = {
-        "dense": (dense, Frame(lengths, words - 1, True, True)),
-        "banded": (band, Frame(lengths, k, False, False, draw.integers(states - 1, batch, words))),
+        "dense": (dense, VineFrame(lengths, words - 1, True, True)),
+        "banded": (
+            band,
+            VineFrame(lengths, k, False, False, draw.integers(states - 1, batch, words)),
+        ),
     }
     found = {}
     for name, problem in problems.items():

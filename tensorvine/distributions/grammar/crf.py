@@ -13,7 +13,7 @@ from torch.distributions import register_kl
 from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.grammar import derivations, ops, tensor
 from tensorvine.charts.grammar.masks import WordMask
-from tensorvine.charts.grammar.problem import Nodes, Scores
+from tensorvine.charts.grammar.problem import GrammarScores, Nodes
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.charts.tracing import untraced
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
@@ -87,12 +87,12 @@ class GrammarCRF(Layer):
         _, found = ops.marginals(self._inputs.scores(), self._frame, self._backend)
         return RuleMarginals(*found.present())
 
-    def _scores_with_nodes(self) -> Scores:
+    def _scores_with_nodes(self) -> GrammarScores:
         frame, scores = self._frame, self._inputs.scores()
         shape = (*scores.words.shape[:2], frame.slots, frame.levels, frame.grammar.complete)
         return scores._replace(nodes=scores.words.new_zeros(shape))
 
-    def _marginals_with_nodes(self) -> Scores:
+    def _marginals_with_nodes(self) -> GrammarScores:
         return ops.marginals(self._scores_with_nodes(), self._frame, self._backend)[1]
 
     @property
@@ -101,7 +101,7 @@ class GrammarCRF(Layer):
         """The expected number of nodes with each span and complete symbol."""
         return self._by_span(self._marginals_with_nodes())
 
-    def _by_span(self, marginals: Scores) -> Float[Tensor, "batch first last complete"]:
+    def _by_span(self, marginals: GrammarScores) -> Float[Tensor, "batch first last complete"]:
         found, words = marginals.present()[-1].sum(-2), self._frame.words
         first, last = self._frame.spans()
         # Unused places go to a last row, which is dropped.

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar import ops
-from tensorvine.charts.grammar.problem import Scores
+from tensorvine.charts.grammar.problem import GrammarScores
 from tensorvine.distributions.expectation import expected_score
 from tensorvine.distributions.grammar.inputs import Inputs
 from tensorvine.distributions.values import check_same
 
 
-def support(scores: Scores) -> Scores:
+def support(scores: GrammarScores) -> GrammarScores:
     """0 for every part that is allowed, which makes all derivations equally likely."""
     return scores.map(lambda part: part.masked_fill(part.isfinite(), 0))
 
@@ -37,7 +37,7 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
     with torch.no_grad():
         # A derivation that q forbids may be too unlikely to show in the marginals, so search.
         pairs = zip(support(p_scores).present(), q_scores.present(), strict=True)
-        offences = Scores(*(allowed + (part == -math.inf) for allowed, part in pairs))
+        offences = GrammarScores(*(allowed + (part == -math.inf) for allowed, part in pairs))
         escapes = (ops.best(offences, p.frame, backend)[0] > 0) & ~q_totals.isnan()
     return result.masked_fill(escapes, math.inf).masked_fill(p_totals == -math.inf, 0)
 
@@ -52,6 +52,6 @@ def check_comparable(p: Inputs, q: Inputs) -> None:
     check_same(p_cells, q_cells, wanted)
 
 
-def _wide(inputs: Inputs) -> Scores:
+def _wide(inputs: Inputs) -> GrammarScores:
     scores = inputs.scores(widest_float(inputs.frame.lengths.device))
     return scores._replace(words=scores.words.where(inputs.frame.inside_sentence()[..., None], 0))

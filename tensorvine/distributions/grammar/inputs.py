@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from tensorvine.charts.grammar.masks import Cell, WordMask
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.grammar.rules import Grammar
-from tensorvine.charts.sizes import is_size
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
@@ -18,6 +17,7 @@ from tensorvine.distributions.arguments import (
     checked_lengths,
 )
 from tensorvine.distributions.values import checked_range
+from tensorvine.errors import is_size
 
 
 class Inputs:
@@ -43,7 +43,7 @@ class Inputs:
             if counts["unary"]:
                 raise ValueError(f"expected scores for the {counts['unary']} unary rules")
             unary = words.new_empty(0)
-        self.given = Scores(words, binary, unary, root)
+        self.given = GrammarScores(words, binary, unary, root)
         batch, size, _ = words.shape
         for name, count in {**counts, "root": grammar.complete}.items():
             check_scores(name, getattr(self.given, name), words.device)
@@ -52,7 +52,7 @@ class Inputs:
             raise ValueError(f"expected max_width to be None or at least 1, got {max_width!r}")
         dtypes = (part.dtype for part in self.given.present())
         self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
-        self.frame = Frame(
+        self.frame = GrammarFrame(
             grammar,
             checked_lengths(lengths, batch, size, words.device),
             size,
@@ -61,10 +61,10 @@ class Inputs:
             None if mask is None or isinstance(mask, WordMask) else _cells(mask, words),
         )
 
-    def scores(self, dtype: torch.dtype | None = None) -> Scores:
+    def scores(self, dtype: torch.dtype | None = None) -> GrammarScores:
         """Made for each query, in that query's grad mode."""
         words, *rules = (part.to(dtype or self.dtype) for part in self.given.present())
-        return Scores(words, *(part.expand(len(words), -1) for part in rules))
+        return GrammarScores(words, *(part.expand(len(words), -1) for part in rules))
 
     def checked_nodes(self, nodes: Any) -> Nodes:
         nodes = as_integers("nodes", nodes, self.frame.lengths.device)

@@ -11,7 +11,7 @@ from torch.distributions import register_kl
 
 from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.span import ops, problem, tensor
-from tensorvine.charts.span.problem import Scores, Spans
+from tensorvine.charts.span.problem import Spans, SpanScores
 from tensorvine.charts.span.trees import to_chart
 from tensorvine.charts.tracing import untraced
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
@@ -68,7 +68,7 @@ class SpanCRF(Layer):
             f"labels={self._frame.labels}, backend={self._backend!r})"
         )
 
-    def _scores(self) -> Scores:
+    def _scores(self) -> SpanScores:
         """Made anew for each query, in its grad mode."""
         return self._given.to(self._dtype)
 

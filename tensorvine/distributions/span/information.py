@@ -20,7 +20,7 @@ from tensorvine.charts.span.listing import (
     listed_scores,
     sentence_sums,
 )
-from tensorvine.charts.span.problem import Frame, Scores
+from tensorvine.charts.span.problem import SpanFrame, SpanScores
 from tensorvine.charts.tracing import symbolic
 from tensorvine.distributions.labels import label_log_probs
 from tensorvine.semirings import Log
@@ -28,7 +28,7 @@ from tensorvine.semirings import Log
 Rows = Float[Tensor, "cells labels"]
 
 
-def entropy(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, " batch"]:
+def entropy(scores: SpanScores, frame: SpanFrame, backend: str) -> Float[Tensor, " batch"]:
     # Listing the open cells pays only if it leaves out the labels of closed ones.
     if frame.mask is not None and frame.labels > 1 and readable(frame.mask):
         listing = list_cells(frame)
@@ -43,7 +43,7 @@ def entropy(scores: Scores, frame: Frame, backend: str) -> Float[Tensor, " batch
 
 
 def divergence(
-    p: Scores, frame: Frame, q: Scores, q_frame: Frame, backend: str
+    p: SpanScores, frame: SpanFrame, q: SpanScores, q_frame: SpanFrame, backend: str
 ) -> Float[Tensor, " batch"]:
     """KL(p || q). The two may differ in their masks and required spans."""
     listing, q_listing = _listing(frame), _listing(q_frame)
@@ -57,7 +57,7 @@ def divergence(
     return result.masked_fill(escapes, math.inf).masked_fill(p_totals == -math.inf, 0)
 
 
-def _listing(frame: Frame) -> Listing:
+def _listing(frame: SpanFrame) -> Listing:
     return list_squares(frame) if symbolic() else list_cells(frame)
 
 
@@ -67,13 +67,13 @@ def _finite(rows: Rows) -> Rows:
 
 
 def _without_labels(
-    scores: Float[Tensor, " cells"], frame: Frame, listing: Listing
-) -> tuple[Scores, Frame]:
+    scores: Float[Tensor, " cells"], frame: SpanFrame, listing: Listing
+) -> tuple[SpanScores, SpanFrame]:
     return as_chart(scores, frame, listing, -math.inf), frame._replace(labels=1, fixed=None)
 
 
 def _marginals(
-    rows: Rows, frame: Frame, listing: Listing, backend: str
+    rows: Rows, frame: SpanFrame, listing: Listing, backend: str
 ) -> tuple[Float[Tensor, " batch"], Rows]:
     totals, mass = ops.marginals(*_without_labels(Log().sum(rows), frame, listing), backend)
     return totals, mass.flatten()[listing.places, None] * label_log_probs(rows).exp()
@@ -81,7 +81,7 @@ def _marginals(
 
 @torch.no_grad()
 def _escapes(
-    p: Rows, q: Rows, frame: Frame, listing: Listing, backend: str
+    p: Rows, q: Rows, frame: SpanFrame, listing: Listing, backend: str
 ) -> Bool[Tensor, " batch"]:
     """Whether p has a tree that q forbids, however unlikely it is."""
     # Search p's trees for the most offences.

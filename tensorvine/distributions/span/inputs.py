@@ -7,7 +7,7 @@ from jaxtyping import Int
 from torch import Tensor
 
 from tensorvine.charts.span.masks import requiring, sentence_cells
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame
+from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame
 from tensorvine.charts.tracing import batching
 from tensorvine.distributions.arguments import (
     Lengths,
@@ -24,7 +24,7 @@ Charts = Int[Tensor, "*draws batch words words"]
 _LABELS = f"to hold {ANY_LABEL} (any label), {ABSENT} (no span) or a label from 0 to {{}}"
 
 
-def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Frame:
+def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> SpanFrame:
     """It shares no memory with the arguments, so the caller cannot change it."""
     check_scores("scores", scores)
     shape = scores.shape
@@ -41,7 +41,7 @@ def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Fr
             raise ValueError(f"expected mask to be a tensor of bool, got {got}{hint}")
         check_shape("mask", mask, shape[:3])
         mask = moved(mask, scores.device).clone(memory_format=torch.contiguous_format)
-    frame = Frame(lengths, shape[1], shape[3] if len(shape) == 4 else 1, mask)
+    frame = SpanFrame(lengths, shape[1], shape[3] if len(shape) == 4 else 1, mask)
     if required is None:
         return frame
     required = as_charts("required", required, frame)
@@ -49,7 +49,7 @@ def checked_frame(scores: Any, lengths: Lengths, mask: Any, required: Any) -> Fr
     return requiring(frame, checked_labels("required", required, frame))
 
 
-def as_charts(name: str, charts: Any, frame: Frame) -> Charts:
+def as_charts(name: str, charts: Any, frame: SpanFrame) -> Charts:
     device = frame.lengths.device
     if isinstance(charts, Tensor) and charts.dtype == torch.bool:
         charts = torch.where(moved(charts, device), ANY_LABEL, ABSENT)
@@ -58,14 +58,14 @@ def as_charts(name: str, charts: Any, frame: Frame) -> Charts:
     return charts
 
 
-def checked_labels(name: str, charts: Charts, frame: Frame) -> Charts:
+def checked_labels(name: str, charts: Charts, frame: SpanFrame) -> Charts:
     if batching():
         return charts
     wrong = ((charts < ANY_LABEL) | (charts >= frame.labels)) & sentence_cells(frame)
     return checked_range(name, charts, wrong, _LABELS, frame.labels - 1, instead=ABSENT)
 
 
-def check_comparable(p: Frame, q: Frame) -> None:
+def check_comparable(p: SpanFrame, q: SpanFrame) -> None:
     p_sizes, q_sizes = ([len(frame.lengths), frame.words, frame.labels] for frame in (p, q))
     if p_sizes != q_sizes:
         raise ValueError(

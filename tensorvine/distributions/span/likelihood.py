@@ -8,7 +8,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.span import ops
 from tensorvine.charts.span.masks import requiring
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, Frame, Scores, Spans
+from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans, SpanScores
 from tensorvine.charts.span.trees import places
 from tensorvine.distributions.span.inputs import checked_labels
 from tensorvine.semirings import Log
@@ -16,7 +16,7 @@ from tensorvine.semirings import Log
 Totals = Float[Tensor, "*draws batch"]
 
 
-def found_scores(scores: Scores, frame: Frame, totals: Totals, spans: Spans) -> Totals:
+def found_scores(scores: SpanScores, frame: SpanFrame, totals: Totals, spans: Spans) -> Totals:
     """The totals of trees that a search has found, with a gradient."""
     where, used = places(spans, frame, labelled=True)
     own = scores.flatten()[where].where(used, 0).sum((-2, -1), dtype=totals.dtype)
@@ -24,7 +24,10 @@ def found_scores(scores: Scores, frame: Frame, totals: Totals, spans: Spans) -> 
 
 
 def log_prob(
-    scores: Scores, frame: Frame, backend: str, charts: Int[Tensor, "*draws batch words words"]
+    scores: SpanScores,
+    frame: SpanFrame,
+    backend: str,
+    charts: Int[Tensor, "*draws batch words words"],
 ) -> Totals:
     rows = charts.reshape(math.prod(charts.shape[:-3]), *charts.shape[-3:])
     trees = ops.whole_trees(rows, frame, backend)
@@ -38,7 +41,11 @@ def log_prob(
 
 
 def _whole(
-    scores: Scores, frame: Frame, backend: str, spans: Spans, allowed: Bool[Tensor, "draws batch"]
+    scores: SpanScores,
+    frame: SpanFrame,
+    backend: str,
+    spans: Spans,
+    allowed: Bool[Tensor, "draws batch"],
 ) -> tuple[Totals, Totals]:
     """The trees' scores, which need no chart, and the log partition."""
     labelled = frame.labels == 1 or not (spans.labels == ANY_LABEL).any()
@@ -53,7 +60,10 @@ def _whole(
 
 
 def _partial(
-    scores: Scores, frame: Frame, backend: str, charts: Int[Tensor, "draws batch words words"]
+    scores: SpanScores,
+    frame: SpanFrame,
+    backend: str,
+    charts: Int[Tensor, "draws batch words words"],
 ) -> tuple[Totals, Totals]:
     """The log partition of the trees that have each chart's spans, and that of all trees."""
 
@@ -61,7 +71,9 @@ def _partial(
         return part.expand(len(charts), *part.shape).flatten(0, 1)
 
     wide = widest_float(scores.device)
-    many = Frame._make(repeated(field) if isinstance(field, Tensor) else field for field in frame)
+    many = SpanFrame._make(
+        repeated(field) if isinstance(field, Tensor) else field for field in frame
+    )
     within = requiring(many, charts.flatten(0, 1))
     own = ops.log_partition(scores if len(charts) == 1 else repeated(scores), within, backend, wide)
     return own.view(charts.shape[:2]), ops.log_partition(scores, frame, backend, wide)

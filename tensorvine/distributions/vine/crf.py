@@ -12,7 +12,7 @@ from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.tracing import untraced
 from tensorvine.charts.vine import ops, parses, tensor
 from tensorvine.charts.vine.band import to_dense
-from tensorvine.charts.vine.problem import Scores
+from tensorvine.charts.vine.problem import VineScores
 from tensorvine.distributions.arguments import Lengths, as_semiring, check_count, checked_draws
 from tensorvine.distributions.base import Layer, query
 from tensorvine.distributions.vine import information, labelled, likelihood
@@ -94,7 +94,7 @@ class VineCRF(Layer):
             f"single_root={self._frame.single_root}, backend={self._backend!r})"
         )
 
-    def _scores(self, over_labels: Semiring | None = None) -> Scores:
+    def _scores(self, over_labels: Semiring | None = None) -> VineScores:
         scores = self._inputs.scores(self._inputs.dtype)
         if over_labels is None:
             return scores

@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.vine import ops
 from tensorvine.charts.vine.band import banded, cleaned, keep, open_slots
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.distributions.expectation import expected_score
 from tensorvine.distributions.values import check_same
 from tensorvine.distributions.vine.inputs import Inputs
@@ -40,7 +40,7 @@ def divergence(p: Inputs, q: Inputs, backend: str) -> Float[Tensor, " batch"]:
 
 @torch.no_grad()
 def _escapes(
-    p: Scores, q: Scores, frame: Frame, q_frame: Frame, backend: str
+    p: VineScores, q: VineScores, frame: VineFrame, q_frame: VineFrame, backend: str
 ) -> Bool[Tensor, " batch"]:
     """Whether p has a parse that q forbids, however unlikely it is."""
     # Search p's parses for the most offences. A first root is none, but a second one may be.
@@ -52,7 +52,7 @@ def _escapes(
     return most > per_root
 
 
-def aligned(p: Inputs, q: Inputs) -> tuple[Scores, Scores, Frame]:
+def aligned(p: Inputs, q: Inputs) -> tuple[VineScores, VineScores, VineFrame]:
     """Both sets of scores, cleaned and with the same parts, and p's frame widened to hold them."""
     if p.arcs.shape[:2] != q.arcs.shape[:2] or p.labels != q.labels:
         raise ValueError(
@@ -72,7 +72,7 @@ def aligned(p: Inputs, q: Inputs) -> tuple[Scores, Scores, Frame]:
     return cleaned(_like(left, right), frame), cleaned(_like(right, left), frame), frame
 
 
-def _widened(inputs: Inputs, k: int) -> Scores:
+def _widened(inputs: Inputs, k: int) -> VineScores:
     scores, frame = banded(inputs.scores(widest_float(inputs.arcs.device)), inputs.frame, k)
     offsets = torch.arange(-k, k + 1, device=scores.arcs.device)
     within = open_slots(frame, inputs.words) & (offsets.abs() <= inputs.frame.k)
@@ -80,9 +80,9 @@ def _widened(inputs: Inputs, k: int) -> Scores:
     return scores._replace(arcs=keep(scores.arcs, within), first=first)
 
 
-def _like(scores: Scores, other: Scores) -> Scores:
+def _like(scores: VineScores, other: VineScores) -> VineScores:
     """Add, with a score of 0, the parts that only the other has."""
-    filled = Scores._make(
+    filled = VineScores._make(
         torch.zeros_like(theirs) if ours is None and theirs is not None else ours
         for ours, theirs in zip(scores, other, strict=True)
     )

@@ -8,9 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.sizes import is_size
 from tensorvine.charts.vine.band import open_words, slot_arcs, to_band
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
@@ -19,6 +18,7 @@ from tensorvine.distributions.arguments import (
     checked_lengths,
 )
 from tensorvine.distributions.values import checked_range
+from tensorvine.errors import is_size
 
 
 class Valence(NamedTuple):
@@ -68,7 +68,7 @@ class Inputs:
         # A narrow band is cut out first, so that nothing else is as large as the matrix.
         # The branch turns a symbolic comparison into a plain bool.
         as_matrix = True if dense and 8 * k > self.words else False  # noqa: SIM210
-        self.frame = Frame(lengths, k, bool(single_root), as_matrix)
+        self.frame = VineFrame(lengths, k, bool(single_root), as_matrix)
         self.valence = None if valence is None else self._checked_valence(valence)
         self.transitions: Tensor | None = None
         if root_bigram is not None:
@@ -99,7 +99,7 @@ class Inputs:
         tags = checked_range("root_bigram.tags", tags, wrong, "from 0 to {}", states - 2, instead=0)
         self.transitions, self.frame = transitions, self.frame._replace(root_states=tags)
 
-    def scores(self, dtype: torch.dtype, *, root_model: bool = True) -> Scores:
+    def scores(self, dtype: torch.dtype, *, root_model: bool = True) -> VineScores:
         """With labels, arcs and root both have the label axis."""
         arcs, root = self._laid_out(self.arcs).to(dtype), self.root.to(dtype).unsqueeze(2)
         if self.labels is not None:
@@ -118,7 +118,7 @@ class Inputs:
             sentence = torch.arange(len(arcs), device=arcs.device)[:, None]
             entering, final = transitions[sentence, :, self.frame.root_states], transitions[..., -1]
             root = root + (entering if self.labels is None else entering[..., None])
-        return Scores(arcs, root, first, childless, final)
+        return VineScores(arcs, root, first, childless, final)
 
     def _laid_out(self, arcs: Tensor) -> Tensor:
         if self.given_dense and not self.frame.dense:

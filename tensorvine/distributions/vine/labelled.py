@@ -8,12 +8,12 @@ from torch import Tensor
 
 from tensorvine.charts.vine import ops
 from tensorvine.charts.vine.band import cleaned
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.distributions.labels import label_log_probs
 from tensorvine.semirings import Log, Semiring
 
 
-def without_labels(scores: Scores, frame: Frame, semiring: Semiring) -> Scores:
+def without_labels(scores: VineScores, frame: VineFrame, semiring: Semiring) -> VineScores:
     """Sum each arc's labels, in the log or the max semiring."""
     if scores.arcs.dim() == 3:
         return scores
@@ -21,7 +21,9 @@ def without_labels(scores: Scores, frame: Frame, semiring: Semiring) -> Scores:
     return scores._replace(arcs=semiring.sum(scores.arcs), root=semiring.sum(scores.root))
 
 
-def marginals(scores: Scores, frame: Frame, backend: str) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(
+    scores: VineScores, frame: VineFrame, backend: str
+) -> tuple[Float[Tensor, " batch"], VineScores]:
     """The log partition in the widest float, and each labelled part's probability."""
     totals, found = ops.marginals(without_labels(scores, frame, Log()), frame, backend)
     if scores.arcs.dim() == 3:
@@ -36,6 +38,6 @@ def _shared_out(mass: Tensor, scores: Tensor) -> Tensor:
     return shares.masked_fill(scores == -math.inf, 0)
 
 
-def support(scores: Scores) -> Scores:
+def support(scores: VineScores) -> VineScores:
     """0 for every part that is allowed, which makes all parses equally likely."""
     return scores.map(lambda part: torch.zeros_like(part).masked_fill(part == -math.inf, -math.inf))

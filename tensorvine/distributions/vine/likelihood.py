@@ -11,7 +11,7 @@ from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.tracing import on_host
 from tensorvine.charts.vine import ops, parses
 from tensorvine.charts.vine.band import at_heads, open_words
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.distributions.arguments import as_integers, check_shape
 from tensorvine.distributions.labels import label_log_probs
 from tensorvine.distributions.values import checked_range
@@ -88,7 +88,7 @@ def log_prob(
     return (own - totals).masked_fill((own == -math.inf) & ~totals.isnan(), -math.inf)
 
 
-def _repeated(scores: Scores, frame: Frame, times: int) -> tuple[Scores, Frame]:
+def _repeated(scores: VineScores, frame: VineFrame, times: int) -> tuple[VineScores, VineFrame]:
     """The batch several times over."""
     if times == 1:
         return scores, frame

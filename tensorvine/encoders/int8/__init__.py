@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from tensorvine.charts.native import import_kernels
+from tensorvine.kernels.cpu import import_kernels
 
 
 def speed_up(network: nn.Module, *, seven_bits: bool = False) -> None:

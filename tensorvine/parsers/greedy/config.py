@@ -2,13 +2,13 @@
 
 from pydantic import Field
 
-from tensorvine.parsers.constraining import (
+from tensorvine.parsers.dependency.constraints import (
     CONSTRAINT_NAMES,
     EVERY_CONSTRAINT,
     TAGGER_KEYS,
     ConstraintNames,
 )
-from tensorvine.parsers.tagged import TaggedConfig
+from tensorvine.parsers.dependency.tagged import TaggedConfig
 
 
 class GreedyConfig(TaggedConfig):

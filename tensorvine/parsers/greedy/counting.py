@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
+from tensorvine.parsers.base import State
 from tensorvine.parsers.greedy.config import GreedyConfig
-from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Sentence
 
 # The table grows with the square of this. Rarer tags are counted as unseen.

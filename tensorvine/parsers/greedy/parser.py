@@ -12,14 +12,14 @@ from torch import Tensor
 from tensorvine.constraints import Masker
 from tensorvine.constraints.decisions import FREE
 from tensorvine.errors import UserError
-from tensorvine.parsers import decoding
-from tensorvine.parsers.constraining import Constraints, without_given
+from tensorvine.parsers.base import Config, Request, State
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.constraints import Constraints, without_given
+from tensorvine.parsers.dependency.head_tagging import TaggerLearner, tagging_cost
 from tensorvine.parsers.greedy.config import GreedyConfig
 from tensorvine.parsers.greedy.counting import GreedyCounter
 from tensorvine.parsers.greedy.search import Batch, Search
 from tensorvine.parsers.greedy.tuning import tuned_bounds
-from tensorvine.parsers.head_tagging import TaggerLearner, tagging_cost
-from tensorvine.parsers.protocol import Config, Request, State
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from tensorvine.charts.native import import_kernels
 from tensorvine.constraints import Decisions
 from tensorvine.constraints.decisions import FREE
+from tensorvine.kernels.cpu import import_kernels
+from tensorvine.parsers.base import State
 from tensorvine.parsers.greedy.config import GreedyConfig
-from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Sentence
 
 # The longest arc of each tag: as a dependent and as a head, with the head on the left and right.
@@ -68,7 +68,7 @@ class Graphs(NamedTuple):
 
 @cache
 def _kernels() -> ModuleType:
-    return import_kernels("tensorvine.parsers.greedy.kernels")
+    return import_kernels("tensorvine.search.greedy")
 
 
 class Search:

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from tensorvine.constraints.decisions import FREE, QUESTIONS
-from tensorvine.parsers.constraining import saved_tagger
+from tensorvine.parsers.base import State
+from tensorvine.parsers.dependency.constraints import saved_tagger
+from tensorvine.parsers.dependency.head_tagging import head_scores, tuning_sentences
 from tensorvine.parsers.greedy.config import GreedyConfig
 from tensorvine.parsers.greedy.search import Batch, Bounds, Search
-from tensorvine.parsers.head_tagging import head_scores, tuning_sentences
-from tensorvine.parsers.protocol import State
 from tensorvine.treebank import Sentence
 
 _LENGTHS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 25, 50)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Int
 
+from tensorvine.corpus.batches import by_length
 from tensorvine.distributions import VineCRF
-from tensorvine.parsers.batches import by_length
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import Network
 from tensorvine.tokenizer import Run

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorvine.charts.vine.band import keep, open_slots, open_words
-from tensorvine.parsers.decoding import Chart, Heads
+from tensorvine.parsers.dependency.decoding import Chart, Heads
 
 # Each word's band, and then its root score.
 Choices = Float[Tensor, "batch words slots+1"]

@@ -7,10 +7,10 @@ from pydantic import Field, model_validator
 from tensorvine.contraction.cascade import MOST_PLANES
 from tensorvine.contraction.openfst import MOST_ARCS
 from tensorvine.contraction.patterns import read_pattern
-from tensorvine.parsers.constraining import TAGGER_KEYS, ConstraintKeys
-from tensorvine.parsers.decoding import WIDEST_ARC, check_size
-from tensorvine.parsers.networks import NetworkConfig
-from tensorvine.parsers.protocol import OrNone
+from tensorvine.parsers.base import OrNone
+from tensorvine.parsers.dependency.constraints import TAGGER_KEYS, ConstraintKeys
+from tensorvine.parsers.dependency.decoding import WIDEST_ARC, check_size
+from tensorvine.parsers.network.encoder import NetworkConfig
 from tensorvine.treebank import Sentence
 
 _CASCADE_KEYS = ("levels", "planes", "arc_threshold", "most_arcs", "require", "forbid")

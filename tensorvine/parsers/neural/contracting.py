@@ -12,11 +12,11 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.contraction import Cascade, LimitError, Parse
-from tensorvine.parsers import decoding
-from tensorvine.parsers.decoding import Chart, Heads
+from tensorvine.parsers.base import Request
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.decoding import Chart, Heads
 from tensorvine.parsers.neural.candidates import Candidates, Choices, choices_of, joined, pruned
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.parsers.protocol import Request
 from tensorvine.treebank import Sentence
 
 RelationScores = Callable[[Heads], Float[Tensor, "batch words relations"]]

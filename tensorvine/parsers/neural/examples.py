@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from tensorvine.parsers.fitting import fitted
+from tensorvine.parsers.dependency.fitting import fitted
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import Vocabularies
 from tensorvine.treebank import Sentence, lift

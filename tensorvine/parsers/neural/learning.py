@@ -7,15 +7,15 @@ from itertools import chain
 import torch
 from torch import nn
 
+from tensorvine.corpus.batches import by_length
 from tensorvine.metrics import AttachmentScores
-from tensorvine.parsers.batches import by_length
-from tensorvine.parsers.networks import new_encoder, stored
+from tensorvine.parsers.base import Objective, Request, State
+from tensorvine.parsers.network.encoder import new_encoder, stored
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.examples import Examples
 from tensorvine.parsers.neural.network import Network
 from tensorvine.parsers.neural.objective import ParserObjective
 from tensorvine.parsers.neural.prediction import Predictor
-from tensorvine.parsers.protocol import Objective, Request, State
 from tensorvine.tokenizer import Tokenizer, TokenizerExamples, TokenizerObjective
 from tensorvine.treebank import Sentence
 

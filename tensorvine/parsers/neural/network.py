@@ -10,8 +10,8 @@ from torch.nn.functional import leaky_relu, pad
 
 from tensorvine.encoders.precision import fastest
 from tensorvine.encoders.recurrent import Vectors
-from tensorvine.parsers.decoding import WIDEST_ARC
-from tensorvine.parsers.networks import Encoder
+from tensorvine.parsers.dependency.decoding import WIDEST_ARC
+from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.neural.config import NeuralConfig
 
 _ARC, _RELATION, _BLOCK = 128, 64, 128

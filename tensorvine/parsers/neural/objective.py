@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 
 from tensorvine.charts.vine.band import keep, open_slots
-from tensorvine.charts.vine.problem import Frame
+from tensorvine.charts.vine.problem import VineFrame
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.precision import fastest
 from tensorvine.parsers.neural.candidates import joined, slots_of
@@ -104,7 +104,9 @@ def head_choice_loss(
     heads: Int[Tensor, "batch words"],
 ) -> Float[Tensor, ""]:
     """Each word chooses its head alone, so an arc that crosses another can score well."""
-    frame = Frame(torch.tensor(lengths, device=arcs.device), arcs.shape[2] // 2, single_root=False)
+    frame = VineFrame(
+        torch.tensor(lengths, device=arcs.device), arcs.shape[2] // 2, single_root=False
+    )
     choices = joined(keep(arcs, open_slots(frame, arcs.shape[1])), root)
     answers = slots_of(heads, frame.k).where(heads >= 0, -1)
     return cross_entropy(choices.flatten(0, 1), answers.flatten(), ignore_index=-1, reduction="sum")

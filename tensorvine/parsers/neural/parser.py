@@ -8,15 +8,15 @@ import torch
 
 from tensorvine.constraints import Masker
 from tensorvine.errors import UserError
-from tensorvine.parsers.fitting import nearest_parse
-from tensorvine.parsers.head_tagging import TaggerLearner
-from tensorvine.parsers.networks import restore, saved_encoder
+from tensorvine.parsers.base import Config, Request, State
+from tensorvine.parsers.dependency.fitting import nearest_parse
+from tensorvine.parsers.dependency.head_tagging import TaggerLearner
+from tensorvine.parsers.network.encoder import restore, saved_encoder
 from tensorvine.parsers.neural.boundaries import sentence_ends
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.learning import NeuralLearner
 from tensorvine.parsers.neural.network import Network, Vocabularies
 from tensorvine.parsers.neural.prediction import Predictor
-from tensorvine.parsers.protocol import Config, Request, State
 from tensorvine.tokenizer import Tokenizer, segment
 from tensorvine.treebank import Sentence, lift
 from tensorvine.treebank.formats import Format

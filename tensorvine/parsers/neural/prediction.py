@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.parsers import decoding
-from tensorvine.parsers.constraining import Constraints
+from tensorvine.parsers.base import Request
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.constraints import Constraints
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.contracting import Decoder
 from tensorvine.parsers.neural.network import Network, Vocabularies
-from tensorvine.parsers.protocol import Request
 from tensorvine.treebank import Sentence, Word
 
 

@@ -5,15 +5,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
-from tensorvine.charts.grammar.pruned.settings import Agenda, Beam, CoarseToFine, Pruning
-from tensorvine.parsers.masking import MaskConfig
-from tensorvine.parsers.protocol import Auto, OrNone
+from tensorvine.parsers.base import Auto, OrNone
+from tensorvine.parsers.phrase.masking import MaskConfig
+from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine, Pruning
 
 # Each pruned search's keys, in the order of its settings, and what auto stands for.
 _SEARCHES: dict[str, tuple[type[Pruning], dict[str, float]]] = {
     "beam": (Beam, {"beam_width": 20, "beam_margin": 8}),
     "coarse-to-fine": (CoarseToFine, {"coarse_threshold": 3e-4}),
-    "agenda": (Agenda, {"overparse": 8, "agenda_margin": 8}),
+    "agenda": (BestFirst, {"overparse": 8, "agenda_margin": 8}),
 }
 _Width = Annotated[Annotated[int, Field(ge=1, le=10**9)] | Auto | None, OrNone]
 _Margin = Annotated[Annotated[FiniteFloat, Field(gt=0)] | Auto | None, OrNone]

@@ -6,7 +6,7 @@ from itertools import islice
 
 import torch
 
-from tensorvine.parsers.protocol import State
+from tensorvine.parsers.base import State
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import families, plain_label
 from tensorvine.treebank.sentences import normalised

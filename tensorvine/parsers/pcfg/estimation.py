@@ -9,11 +9,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.charts.grammar.pruned.tables import CountedGrammar
 from tensorvine.distributions import Grammar
+from tensorvine.parsers.base import State
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.counting import TOP, productions
-from tensorvine.parsers.protocol import State
+from tensorvine.search.grammar.tables import CountedGrammar
 
 
 class Symbol(NamedTuple):

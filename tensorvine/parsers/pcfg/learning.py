@@ -6,14 +6,14 @@ import torch
 
 from tensorvine.constraints import BoundaryTagger
 from tensorvine.errors import UserError
-from tensorvine.parsers import masking
+from tensorvine.parsers.base import State
+from tensorvine.parsers.network.weights import prefixed
 from tensorvine.parsers.pcfg import tuning
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.counting import Counts
 from tensorvine.parsers.pcfg.objective import Examples, TaggerObjective
 from tensorvine.parsers.pcfg.search import Search
-from tensorvine.parsers.protocol import State
-from tensorvine.parsers.weights import prefixed
+from tensorvine.parsers.phrase import masking
 from tensorvine.treebank import Sentence
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from tensorvine.encoders.spelling import shape
-from tensorvine.parsers.protocol import State
+from tensorvine.parsers.base import State
 from tensorvine.treebank.sentences import normalised
 
 # Words seen this often or less stand for unknown ones, and give the classes their tags.

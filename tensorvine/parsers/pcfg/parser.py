@@ -9,11 +9,11 @@ import torch
 from tensorvine.constraints import Masker
 from tensorvine.distributions import Cell
 from tensorvine.encoders.int8 import speed_up
+from tensorvine.parsers.base import Config, State
+from tensorvine.parsers.network.weights import rebuilt
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.learning import PcfgLearner, check_has_tagger, new_tagger
 from tensorvine.parsers.pcfg.search import Search
-from tensorvine.parsers.protocol import Config, State
-from tensorvine.parsers.weights import rebuilt
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
 

@@ -10,19 +10,19 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.chart import numba_module
-from tensorvine.charts.grammar.pruned.settings import Pruning
 from tensorvine.constraints import Policies, Ratios
 from tensorvine.distributions import GrammarCRF, WordMask
+from tensorvine.kernels.cpu import import_kernels
+from tensorvine.parsers.base import State
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.estimation import estimate
 from tensorvine.parsers.pcfg.lexicon import Lexicon
-from tensorvine.parsers.protocol import State
+from tensorvine.search.grammar.settings import Pruning
 from tensorvine.treebank import Phrase, Sentence
 from tensorvine.treebank.sentences import make_phrase
 
 if TYPE_CHECKING:
-    from tensorvine.charts.grammar.pruned.searches import Found, Searcher
+    from tensorvine.search.grammar.searches import PrunedParses, PrunedSearch
 
 RETRIES = 3
 # Below a half, as F1 gains from a bracket that is right more often than half of F1.
@@ -37,9 +37,9 @@ class Search:
         self.pcfg, self.counted = estimate(config, state)
         self.pruning = config.pruning()
         if self.pruning is not None:
-            self._searcher: Searcher = numba_module("grammar.pruned.searches").Searcher(
-                self.counted
-            )
+            self._searcher: PrunedSearch = import_kernels(
+                "tensorvine.search.grammar.searches"
+            ).PrunedSearch(self.counted)
         self.counts = Counter(retried=0, flat=0)
         self._tags = len(state.vocabularies["tags"])
         hidden = [""] * (self.pcfg.grammar.symbols - len(self.pcfg.names))
@@ -96,7 +96,9 @@ class Search:
             yield from ((mask, self.pruning), (mask, self.pruning.looser()))
         yield masks[-1], None
 
-    def pruned(self, trees: GrammarCRF, pruning: Pruning, *, with_cells: bool = False) -> "Found":
+    def pruned(
+        self, trees: GrammarCRF, pruning: Pruning, *, with_cells: bool = False
+    ) -> "PrunedParses":
         """In the chart of a `distribution`."""
         words = trees._inputs.scores().words
         return self._searcher.search(pruning, words, trees._frame, with_cells=with_cells)

@@ -4,8 +4,8 @@ import torch
 
 from tensorvine.constraints import BoundaryTagger, Policies
 from tensorvine.metrics import BracketScores
-from tensorvine.parsers.masking import UNTUNED, best_settings, tuning_batches
 from tensorvine.parsers.pcfg.search import Search
+from tensorvine.parsers.phrase.masking import UNTUNED, best_settings, tuning_batches
 from tensorvine.treebank import Sentence
 
 _RETRIES_ALLOWED = 5

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, PositiveInt
 
-from tensorvine.parsers.protocol import Auto, ConverterConfig
+from tensorvine.parsers.base import Auto, ConverterConfig
 from tensorvine.treebank.heads import ENGLISH
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Int
 
 from tensorvine.charts.headed.layout import HEAD, NEXT, Grid
 from tensorvine.charts.headed.rules import LEFT, RIGHT, grammar
+from tensorvine.parsers.base import State
 from tensorvine.parsers.phrases.binarising import BARE_WORD, Labels, Production
-from tensorvine.parsers.protocol import State
 
 # Added to the count of each side, so that a context that was seen once decides nothing.
 _SMOOTHING = 0.1

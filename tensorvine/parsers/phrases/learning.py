@@ -9,9 +9,11 @@ import torch
 from jaxtyping import Int
 
 from tensorvine.charts.headed.rules import LEFT, RIGHT
+from tensorvine.corpus.batches import by_length
 from tensorvine.errors import UserError
 from tensorvine.metrics import BracketScores
-from tensorvine.parsers.batches import by_length
+from tensorvine.parsers.base import State
+from tensorvine.parsers.network.weights import prefixed
 from tensorvine.parsers.phrases.binarising import Fitting, Production, Step, glue
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.grammar import Tables, grammar_state
@@ -19,8 +21,6 @@ from tensorvine.parsers.phrases.inputs import Vocabulary, check_parse, cost, tag
 from tensorvine.parsers.phrases.network import Network
 from tensorvine.parsers.phrases.objective import Example, PhrasesObjective
 from tensorvine.parsers.phrases.search import Search
-from tensorvine.parsers.protocol import State
-from tensorvine.parsers.weights import prefixed
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.heads import HeadRules, Pair
 from tensorvine.treebank.transforms import lift_at_once

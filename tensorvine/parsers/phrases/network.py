@@ -12,7 +12,7 @@ from torch.nn.functional import dropout, embedding
 
 from tensorvine.charts.headed.layout import EDGE, HEAD, LATEST, NEXT, REMAINING, TAKEN, Grid
 from tensorvine.charts.headed.ops import Forest
-from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, Grammar
+from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, HeadedGrammar
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.inputs import Words
 
@@ -56,7 +56,7 @@ def _roles(grid: Grid, used: Int[np.ndarray, " used"]) -> Int[np.ndarray, "used 
 class Network(nn.Module):
     _parts: Int[Tensor, "rules parts"]
 
-    def __init__(self, config: PhrasesConfig, sizes: list[int], grammar: Grammar) -> None:
+    def __init__(self, config: PhrasesConfig, sizes: list[int], grammar: HeadedGrammar) -> None:
         """`sizes` are those of the vocabularies of forms, tags and relations."""
         super().__init__()
         *self._starts, rows = np.cumsum([0, *sizes, sizes[1] + 1, sizes[1] + 1, _WORD_SHAPES])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tensorvine.charts.headed.layout import TAKEN
 from tensorvine.charts.headed.ops import Forest
-from tensorvine.charts.headed.rules import RIGHT, Grammar
+from tensorvine.charts.headed.rules import RIGHT, HeadedGrammar
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.inputs import UNKNOWN, Words, grid_of
 from tensorvine.parsers.phrases.network import Network
@@ -37,7 +37,7 @@ class PhrasesObjective(nn.Module):
         self,
         config: PhrasesConfig,
         network: Network,
-        grammar: Grammar,
+        grammar: HeadedGrammar,
         examples: list[Example],
         validate: Callable[[list[Sentence]], Mapping[str, float]],
     ) -> None:

@@ -6,6 +6,8 @@ from typing import ClassVar
 import torch
 
 from tensorvine.constraints import Masker
+from tensorvine.parsers.base import Config, State
+from tensorvine.parsers.network.weights import rebuilt
 from tensorvine.parsers.phrases import mismatches, universal
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.grammar import Tables
@@ -20,8 +22,6 @@ from tensorvine.parsers.phrases.inputs import (
 from tensorvine.parsers.phrases.learning import PhrasesLearner, given_with
 from tensorvine.parsers.phrases.network import Network
 from tensorvine.parsers.phrases.search import Search
-from tensorvine.parsers.protocol import Config, State
-from tensorvine.parsers.weights import rebuilt
 from tensorvine.treebank import Phrase, Sentence
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.heads import HeadRules

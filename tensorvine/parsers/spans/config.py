@@ -1,7 +1,7 @@
 """The keys of `configs/spans.toml`."""
 
-from tensorvine.parsers.masking import MaskConfig
-from tensorvine.parsers.networks import NetworkConfig
+from tensorvine.parsers.network.encoder import NetworkConfig
+from tensorvine.parsers.phrase.masking import MaskConfig
 
 
 class SpansConfig(NetworkConfig, MaskConfig):

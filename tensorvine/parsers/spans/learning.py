@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Mapping
 import torch
 
 from tensorvine.constraints import Policies
+from tensorvine.corpus.batches import by_length
 from tensorvine.metrics import BracketScores
-from tensorvine.parsers import masking
-from tensorvine.parsers.batches import by_length
-from tensorvine.parsers.networks import new_encoder, stored
-from tensorvine.parsers.protocol import State
+from tensorvine.parsers.base import State
+from tensorvine.parsers.network.encoder import new_encoder, stored
+from tensorvine.parsers.phrase import masking
 from tensorvine.parsers.spans.config import SpansConfig
 from tensorvine.parsers.spans.network import Encoded, Network
 from tensorvine.parsers.spans.objective import Examples, SpansObjective

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from tensorvine.constraints import Ratios
 from tensorvine.encoders.precision import fastest
 from tensorvine.encoders.recurrent import Vectors
-from tensorvine.parsers.networks import Encoder
+from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.spans.config import SpansConfig
 
 _SPAN = 128

@@ -7,8 +7,8 @@ import torch
 
 from tensorvine.constraints import Masker
 from tensorvine.distributions import Cell
-from tensorvine.parsers.networks import restore, saved_encoder
-from tensorvine.parsers.protocol import Config, State
+from tensorvine.parsers.base import Config, State
+from tensorvine.parsers.network.encoder import restore, saved_encoder
 from tensorvine.parsers.spans.config import SpansConfig
 from tensorvine.parsers.spans.learning import LONGEST, SpansLearner, check_length, cost
 from tensorvine.parsers.spans.network import Network, Vocabularies

@@ -4,8 +4,10 @@ from collections import Counter
 
 import torch
 
-from tensorvine.charts.vine.agenda import best_first
-from tensorvine.charts.vine.agenda.automata import (
+from tensorvine.parsers.dependency.decoding import Chart, Heads
+from tensorvine.parsers.vine.config import VineConfig
+from tensorvine.search.vine import best_first
+from tensorvine.search.vine.automata import (
     HeadAutomata,
     RootAutomaton,
     bigram_roots,
@@ -13,9 +15,7 @@ from tensorvine.charts.vine.agenda.automata import (
     one_root,
     valence_automata,
 )
-from tensorvine.charts.vine.agenda.items import Shape, goal
-from tensorvine.parsers.decoding import Chart, Heads
-from tensorvine.parsers.vine.config import VineConfig
+from tensorvine.search.vine.items import ItemSpace, goal
 from tensorvine.treebank import Sentence
 
 STATES = {"A": 1, "B": 2, "C": 2}
@@ -34,7 +34,7 @@ class AgendaSearch:
         work.update(items=0, words=0)
 
     def check(self, sentence: Sentence, k: int) -> None:
-        room = goal(Shape(len(sentence), k, self._states, self._root_states))
+        room = goal(ItemSpace(len(sentence), k, self._states, self._root_states))
         if k > WIDEST_ARC or room > MOST_ITEMS:
             raise sentence.error(
                 f"a sentence of {len(sentence)} words is too long for search=agenda; "

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
-from tensorvine.parsers.constraining import TAGGER_KEYS
-from tensorvine.parsers.protocol import Auto, OrNone
-from tensorvine.parsers.tagged import TaggedConfig
+from tensorvine.parsers.base import Auto, OrNone
+from tensorvine.parsers.dependency.constraints import TAGGER_KEYS
+from tensorvine.parsers.dependency.tagged import TaggedConfig
 
 _USUAL_TIGHTENING = 0.1
 

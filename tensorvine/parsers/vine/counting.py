@@ -18,7 +18,7 @@ from typing import Any
 
 import torch
 
-from tensorvine.parsers.protocol import State
+from tensorvine.parsers.base import State
 from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.treebank import Sentence, graft, lift

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.parsers.protocol import State
+from tensorvine.parsers.base import State
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.parsers.vine.counting import EDGE
 

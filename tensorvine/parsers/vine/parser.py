@@ -10,13 +10,13 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.native import import_kernels
 from tensorvine.constraints import Masker
 from tensorvine.distributions import RootBigram, Valence, VineCRF
-from tensorvine.parsers import decoding
-from tensorvine.parsers.constraining import Constraints
-from tensorvine.parsers.head_tagging import TaggerLearner
-from tensorvine.parsers.protocol import Config, Request, State
+from tensorvine.kernels.cpu import import_kernels
+from tensorvine.parsers.base import Config, Request, State
+from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.dependency.constraints import Constraints
+from tensorvine.parsers.dependency.head_tagging import TaggerLearner
 from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
 from tensorvine.parsers.vine.counting import EDGE, VineCounter

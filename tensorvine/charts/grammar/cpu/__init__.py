@@ -16,8 +16,8 @@ from tensorvine.charts.grammar.cpu.memory import (
 )
 from tensorvine.charts.grammar.cpu.tables import make_tables
 from tensorvine.charts.grammar.cpu.task import KEPT, Floats, Integers, largest_cell
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
-from tensorvine.charts.native.threads import run
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
+from tensorvine.kernels.cpu.threads import run
 
 # How many weights will be live is not known beforehand. A chart that outgrows its share of this
 # address space is done again in a larger one.
@@ -35,11 +35,13 @@ class Work(NamedTuple):
     weights: Int[Tensor, " batch"]
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: GrammarScores, frame: GrammarFrame) -> Float[Tensor, " batch"]:
     return _run(sum_derivations, scores, frame, _ABSENT, summing=True)[0]
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(
+    scores: GrammarScores, frame: GrammarFrame
+) -> tuple[Float[Tensor, " batch"], GrammarScores]:
     """The log partition in float64, and each part's expected count."""
     found = [np.zeros(part.shape) for part in scores.present()]
     totals, _ = _run(sum_derivations, scores, frame, (*found, *_ABSENT[len(found) :]), summing=True)
@@ -47,16 +49,16 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
     for part in found:
         part[faulty] = np.nan
     found[0][~frame.inside_sentence().numpy()] = 0
-    return totals, Scores(*(torch.from_numpy(part).to(scores.words.dtype) for part in found))
+    return totals, GrammarScores(*(torch.from_numpy(part).to(scores.words.dtype) for part in found))
 
 
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Nodes]:
+def best(scores: GrammarScores, frame: GrammarFrame) -> tuple[Float[Tensor, " batch"], Nodes]:
     nodes = _no_nodes(frame, 1)
     totals, _ = _run(pick_derivations, scores, frame, _NO_SEEDS, nodes, summing=False)
     return totals, torch.from_numpy(nodes[0])
 
 
-def sample(scores: Scores, frame: Frame, draws: int) -> Nodes:
+def sample(scores: GrammarScores, frame: GrammarFrame, draws: int) -> Nodes:
     # A seed for each sample, so that the result does not depend on the threads.
     seeds = torch.randint(2**62, (draws, len(frame.lengths)), device="cpu").numpy()
     nodes = _no_nodes(frame, draws)
@@ -64,12 +66,12 @@ def sample(scores: Scores, frame: Frame, draws: int) -> Nodes:
     return torch.from_numpy(nodes)
 
 
-def work(scores: Scores, frame: Frame) -> Work:
+def work(scores: GrammarScores, frame: GrammarFrame) -> Work:
     _, counts = _run(pick_derivations, scores, frame, _NO_SEEDS, _no_nodes(frame, 0), summing=False)
     return Work(*torch.from_numpy(counts).unbind(1))
 
 
-def _no_nodes(frame: Frame, draws: int) -> Integers:
+def _no_nodes(frame: GrammarFrame, draws: int) -> Integers:
     return np.full((draws, len(frame.lengths), frame.most_nodes, 3), -1)
 
 
@@ -77,14 +79,18 @@ def _array(tensor: Tensor) -> Any:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
-def _floats(scores: Scores) -> tuple[Floats, ...]:
+def _floats(scores: GrammarScores) -> tuple[Floats, ...]:
     shared = [part[:1] if part.stride(0) == 0 else part for part in scores.present()[1:4]]
     parts = [_array(part.double()) for part in (scores.words, *shared, *scores.present()[4:])]
     return (*parts, *_ABSENT[len(parts) :])
 
 
 def _run(
-    kernel: Callable[..., None], scores: Scores, frame: Frame, *outputs: Any, summing: bool
+    kernel: Callable[..., None],
+    scores: GrammarScores,
+    frame: GrammarFrame,
+    *outputs: Any,
+    summing: bool,
 ) -> tuple[Float[Tensor, " batch"], Integers]:
     tables = frame.grammar._index(make_tables)
     at = make_regions(tables, node_scores=scores.nodes is not None)

@@ -24,9 +24,9 @@ from tensorvine.charts.grammar.cpu.task import (
     span,
 )
 from tensorvine.charts.grammar.cpu.weights import live_lanes
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.random import uniform
-from tensorvine.charts.native.sums import logarithm
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.random import uniform
+from tensorvine.kernels.cpu.sums import logarithm
 
 _ANY_ROOT = -1
 

@@ -34,8 +34,8 @@ from tensorvine.charts.grammar.cpu.weights import (
     set_score,
     term,
 )
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.vectors import lane_bits, lowest_lane
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.vectors import lane_bits, lowest_lane
 
 # Each level can multiply a mantissa by the number of symbols. This many cannot overflow it.
 _LEVELS_IN_RANGE = 16

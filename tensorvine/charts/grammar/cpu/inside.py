@@ -35,8 +35,8 @@ from tensorvine.charts.grammar.cpu.task import (
     row_length,
 )
 from tensorvine.charts.grammar.cpu.weights import clear, copy_normalised, live_lanes, set_score
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.vectors import lowest_lane
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.vectors import lowest_lane
 
 
 @inlined

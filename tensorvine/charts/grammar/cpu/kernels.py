@@ -21,9 +21,9 @@ from tensorvine.charts.grammar.cpu.task import (
     open_chart,
 )
 from tensorvine.charts.grammar.cpu.weights import clear
-from tensorvine.charts.native.compiling import inlined, kernel
-from tensorvine.charts.native.sums import logarithm
-from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
+from tensorvine.kernels.cpu.compiling import inlined, kernel
+from tensorvine.kernels.cpu.sums import logarithm
+from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 
 class Task(NamedTuple):

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from tensorvine.charts.grammar.cpu.tables import LANES, Table, signed
 from tensorvine.charts.grammar.cpu.weights import live_lanes
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.sums import Cells
-from tensorvine.charts.native.vectors import lowest_lane, view
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.sums import Cells
+from tensorvine.kernels.cpu.vectors import lowest_lane, view
 
 CHUNK = 64
 

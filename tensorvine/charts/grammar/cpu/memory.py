@@ -9,7 +9,7 @@ import numpy as np
 from tensorvine.charts.grammar.cpu.lists import CHUNK
 from tensorvine.charts.grammar.cpu.tables import LANES, Tables, whole_vectors
 from tensorvine.charts.grammar.cpu.task import RECORD, Memory, Regions
-from tensorvine.charts.native.scratch import CACHE_LINE, scratch
+from tensorvine.kernels.cpu.scratch import CACHE_LINE, scratch
 
 
 def make_regions(tables: Tables, *, node_scores: bool) -> Regions:

@@ -27,7 +27,7 @@ from tensorvine.charts.grammar.cpu.task import (
     row_length,
 )
 from tensorvine.charts.grammar.cpu.weights import live_lanes, mass, term
-from tensorvine.charts.native.compiling import inlined, routine
+from tensorvine.kernels.cpu.compiling import inlined, routine
 
 
 @inlined

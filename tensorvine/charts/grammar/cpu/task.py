@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from tensorvine.charts.grammar.cpu.tables import LANES, Table, Tables
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.sums import Cells
-from tensorvine.charts.native.vectors import view
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.sums import Cells
+from tensorvine.kernels.cpu.vectors import view
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

@@ -1,10 +1,10 @@
-"""Arithmetic on weights as `native.sums` holds them, for sums whose terms come in any order."""
+"""Arithmetic on the weights of `kernels.cpu.sums`, for sums whose terms come in any order."""
 
 import math
 
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.sums import Cells, exponentiate
-from tensorvine.charts.native.vectors import (
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.sums import Cells, exponentiate
+from tensorvine.kernels.cpu.vectors import (
     Vector,
     binary_exponent,
     binary_mantissa,

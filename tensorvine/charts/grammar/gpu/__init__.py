@@ -18,10 +18,10 @@ from tensorvine.charts.grammar.gpu.inside import fill_chart
 from tensorvine.charts.grammar.gpu.schedule import Schedule, make_schedule
 from tensorvine.charts.grammar.gpu.tables import make_expansions, make_tables
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import Frame, Nodes, Scores
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.grammar.rules import Grammar
-from tensorvine.charts.launching.kernels import launch
-from tensorvine.charts.launching.scratch import scratch
+from tensorvine.kernels.gpu.launch import launch
+from tensorvine.kernels.gpu.scratch import scratch
 
 
 class Blocks(NamedTuple):
@@ -47,13 +47,13 @@ class _Filled(NamedTuple):
 
 
 @torch.no_grad()
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: GrammarScores, frame: GrammarFrame) -> Float[Tensor, " batch"]:
     filled = _fill(scores, frame, best=False)
     return filled.rooted.logsumexp(1).where(filled.sound, math.nan)
 
 
 @torch.no_grad()
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Nodes]:
+def best(scores: GrammarScores, frame: GrammarFrame) -> tuple[Float[Tensor, " batch"], Nodes]:
     chart, schedule, rule_scores, rooted, sound = _fill(scores, frame, best=True)
     totals, roots = rooted.max(1)
     totals = totals.where(sound, math.nan)
@@ -78,7 +78,7 @@ def _blocks(grammar: Grammar) -> Blocks:
     return _MANY_RULES if size > 2 * _MANY_RULES.lanes else _MANY_CELLS
 
 
-def _rule_scores(scores: Scores) -> Float[Tensor, "#batch rules"]:
+def _rule_scores(scores: GrammarScores) -> Float[Tensor, "#batch rules"]:
     """As the tables number them, in one row if the batch shares them."""
     parts = [part[:1] if part.stride(0) == 0 else part for part in (scores.binary, scores.unary)]
     rows = max(map(len, parts))
@@ -86,7 +86,7 @@ def _rule_scores(scores: Scores) -> Float[Tensor, "#batch rules"]:
     return torch.cat([*parts, parts[0].new_zeros(rows, 1)], 1)
 
 
-def _fill(scores: Scores, frame: Frame, *, best: bool) -> _Filled:
+def _fill(scores: GrammarScores, frame: GrammarFrame, *, best: bool) -> _Filled:
     grammar, device, (batch, _, tags) = frame.grammar, scores.words.device, scores.words.shape
     words = scores.words.double().where(frame.inside_sentence()[..., None], 0).contiguous()
     rules = _rule_scores(scores)

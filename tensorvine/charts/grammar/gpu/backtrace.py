@@ -9,8 +9,8 @@ import triton
 import triton.language as tl
 
 from tensorvine.charts.grammar.gpu.inside import children
-from tensorvine.charts.launching.kernels import kernel
-from tensorvine.charts.launching.sums import NOTHING
+from tensorvine.kernels.gpu.launch import kernel
+from tensorvine.kernels.gpu.sums import NOTHING
 
 
 @triton.jit

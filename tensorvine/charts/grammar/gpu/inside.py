@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.launching.kernels import kernel
-from tensorvine.charts.launching.sums import NOTHING, finite
+from tensorvine.kernels.gpu.launch import kernel
+from tensorvine.kernels.gpu.sums import NOTHING, finite
 
 CLOSED, OPEN = tl.constexpr(int(Cell.CLOSED)), tl.constexpr(int(Cell.OPEN))
 

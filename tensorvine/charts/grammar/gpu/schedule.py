@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import Frame
+from tensorvine.charts.grammar.problem import GrammarFrame
 
 
 class Schedule(NamedTuple):
@@ -19,12 +19,12 @@ class Schedule(NamedTuple):
 
     cells_from: Int[Tensor, " words"]  # the first cell of each extent
     states: Int[Tensor, "batch cells"]
-    places: Int[Tensor, "batch cells"]  # as `Frame.place` gives them, flattened
+    places: Int[Tensor, "batch cells"]  # as `GrammarFrame.place` gives them, flattened
     queue: Int[Tensor, "batch cells"]  # step by step, with the closed cells last
     queue_from: Int[Tensor, "batch steps+1"]
 
 
-def make_schedule(frame: Frame, wanted: Bool[Tensor, " batch"]) -> Schedule:
+def make_schedule(frame: GrammarFrame, wanted: Bool[Tensor, " batch"]) -> Schedule:
     """Every cell of a sentence that is not wanted is closed."""
     words, k, batch, device = frame.words, frame.k, len(wanted), wanted.device
     extents = torch.arange(words, device=device)

@@ -7,29 +7,29 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.native.threads import run
 from tensorvine.charts.span.cpu.checking import read_trees
 from tensorvine.charts.span.cpu.kernels import pick_trees, share_mass, sum_trees
 from tensorvine.charts.span.cpu.planning import WORK_PER_THREAD, make_plan
 from tensorvine.charts.span.cpu.task import Floats, Integers
-from tensorvine.charts.span.problem import Frame, Scores, Spans
+from tensorvine.charts.span.problem import SpanFrame, Spans, SpanScores
+from tensorvine.kernels.cpu.threads import run
 
 _NO_INTEGERS = np.empty(0, dtype=np.int64)
 _NO_MASK = np.empty(0, dtype=np.uint8)
 _NO_SCORES = torch.empty(0, dtype=torch.float32, device="cpu")
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: SpanScores, frame: SpanFrame) -> Float[Tensor, " batch"]:
     """In float64."""
     return _sum(scores, frame, 0)[0]
 
 
-def cell_marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Floats]:
+def cell_marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Floats]:
     """The log partition in float64, and each cell's probability, flat."""
     return _sum(scores, frame, len(scores) * frame.words**2)
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], SpanScores]:
     """The log partition in float64, and each labelled span's probability."""
     totals, mass = cell_marginals(scores, frame)
     if frame.labels == 1:
@@ -38,8 +38,8 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
 
 
 def share_out(
-    scores: Scores, frame: Frame, mass: Floats, scales: Float[Tensor, " batch"]
-) -> Scores:
+    scores: SpanScores, frame: SpanFrame, mass: Floats, scales: Float[Tensor, " batch"]
+) -> SpanScores:
     """The marginals that go with those of the cells, each sentence's times its scale."""
     # Numpy asks for huge pages and torch does not, which tells with many labels.
     out = np.empty(scores.shape, mass.dtype)
@@ -49,18 +49,18 @@ def share_out(
     return torch.from_numpy(out)
 
 
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Spans]:
+def best(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Spans]:
     return _pick(scores, frame, _NO_INTEGERS, ())
 
 
-def sample(scores: Scores, frame: Frame, draws: int) -> Spans:
+def sample(scores: SpanScores, frame: SpanFrame, draws: int) -> Spans:
     # A seed for each sample, so that the result does not depend on the threads or the grouping.
     seeds = torch.randint(2**62, (draws * len(scores),), device="cpu").numpy()
     return _pick(scores, frame, seeds, (draws,))[1]
 
 
 def whole_trees(
-    charts: Int[Tensor, "draws batch words words"], frame: Frame
+    charts: Int[Tensor, "draws batch words words"], frame: SpanFrame
 ) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
     size = 2 * frame.words - 1
     spans = np.empty((2, *charts.shape[:2], size), dtype=np.int64)
@@ -76,14 +76,16 @@ def _flat(tensor: Tensor) -> Any:
     return tensor.numpy(force=True).ravel()
 
 
-def _fields(scores: Scores, frame: Frame) -> tuple[Any, ...]:
+def _fields(scores: SpanScores, frame: SpanFrame) -> tuple[Any, ...]:
     """Those of a `task.Batch`."""
     mask = _NO_MASK if frame.mask is None else _flat(frame.mask).view(np.uint8)
     fixed = _NO_INTEGERS if frame.fixed is None else _flat(frame.fixed)
     return _flat(scores), _flat(frame.lengths), frame.words, frame.labels, mask, fixed
 
 
-def _sum(scores: Scores, frame: Frame, cells: int) -> tuple[Float[Tensor, " batch"], Floats]:
+def _sum(
+    scores: SpanScores, frame: SpanFrame, cells: int
+) -> tuple[Float[Tensor, " batch"], Floats]:
     fields = _fields(scores, frame)
     totals, mass = np.empty(len(fields[1])), np.empty(cells, fields[0].dtype)
     plan = make_plan(fields, mass.dtype)
@@ -92,7 +94,7 @@ def _sum(scores: Scores, frame: Frame, cells: int) -> tuple[Float[Tensor, " batc
 
 
 def _pick(
-    scores: Scores, frame: Frame, seeds: Integers, draws: tuple[int, ...]
+    scores: SpanScores, frame: SpanFrame, seeds: Integers, draws: tuple[int, ...]
 ) -> tuple[Float[Tensor, " batch"], Spans]:
     fields, totals = _fields(scores, frame), np.empty(len(scores))
     cells, labels = np.empty((2, *draws, len(totals), 2 * frame.words - 1), dtype=np.int64)

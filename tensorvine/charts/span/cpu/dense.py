@@ -9,18 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import (
-    Cells,
-    Rule,
-    choose,
-    derive,
-    exponentiate,
-    logarithm,
-    multiply,
-    spread,
-)
-from tensorvine.charts.native.vectors import lane_bits, view
 from tensorvine.charts.span.cpu.intrinsics import pointer
 from tensorvine.charts.span.cpu.labels import fetch_below, weigh
 from tensorvine.charts.span.cpu.task import (
@@ -32,6 +20,18 @@ from tensorvine.charts.span.cpu.task import (
     is_open,
     row_place,
 )
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.sums import (
+    Cells,
+    Rule,
+    choose,
+    derive,
+    exponentiate,
+    logarithm,
+    multiply,
+    spread,
+)
+from tensorvine.kernels.cpu.vectors import lane_bits, view
 
 
 class Dense(NamedTuple):

@@ -1,4 +1,4 @@
-"""Additions to `native.vectors`, for rows of any length and for masks as bits."""
+"""Additions to `kernels.cpu.vectors`, for rows of any length and for masks as bits."""
 
 from typing import Any, TypeAlias
 
@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from tensorvine.charts.native.vectors import VectorType
+from tensorvine.kernels.cpu.vectors import VectorType
 
 Pointer: TypeAlias = Any
 

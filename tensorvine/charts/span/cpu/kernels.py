@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, kernel, routine
-from tensorvine.charts.native.random import uniform
-from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
 from tensorvine.charts.span.cpu.dense import (
     Dense,
     dense_mass,
@@ -33,6 +30,9 @@ from tensorvine.charts.span.cpu.task import (
     is_open,
     row_place,
 )
+from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
+from tensorvine.kernels.cpu.random import uniform
+from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 # A job's sentences, both kinds of chart, and whether the sparse one is the one that is filled.
 Job = tuple[Integers, Dense, Sparse, bool]

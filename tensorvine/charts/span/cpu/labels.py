@@ -4,19 +4,6 @@ import math
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import LOG_2
-from tensorvine.charts.native.vectors import (
-    Vector,
-    View,
-    exp_near_zero,
-    lane_bits,
-    lane_sum,
-    maximum,
-    power_of_two,
-    rounded,
-    view,
-)
 from tensorvine.charts.span.cpu.intrinsics import (
     lane_max,
     load_first,
@@ -32,6 +19,19 @@ from tensorvine.charts.span.cpu.task import (
     fixed_label,
     is_open,
     row_place,
+)
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.sums import LOG_2
+from tensorvine.kernels.cpu.vectors import (
+    Vector,
+    View,
+    exp_near_zero,
+    lane_bits,
+    lane_sum,
+    maximum,
+    power_of_two,
+    rounded,
+    view,
 )
 
 _ALL_LANES = (1 << LANES) - 1

@@ -4,7 +4,7 @@ A cell is live once it is open, not forbidden, and has a tree. Each start and ea
 bits for its live cells, so a cell's splits are the AND of two sets. The inside pass lists them with
 their weights, and the outside pass and the backtrace only read that list.
 
-Weights are a mantissa and an exponent as in `native.sums`, in float64.
+Weights are a mantissa and an exponent as in `kernels.cpu.sums`, in float64.
 """
 
 import math
@@ -13,9 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import LOG_2, Cells, exponentiate
-from tensorvine.charts.native.vectors import first_lane, lowest_lane, power_of_two, view
 from tensorvine.charts.span.cpu.intrinsics import Pointer, pointer
 from tensorvine.charts.span.cpu.labels import weigh
 from tensorvine.charts.span.cpu.task import (
@@ -27,6 +24,9 @@ from tensorvine.charts.span.cpu.task import (
     open_bits,
     row_place,
 )
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.sums import LOG_2, Cells, exponentiate
+from tensorvine.kernels.cpu.vectors import first_lane, lowest_lane, power_of_two, view
 
 # Mantissas are left to drift this far from 1, which keeps rescaling off the critical path.
 _DRIFT = 2.0**200

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.vectors import view
 from tensorvine.charts.span.cpu.intrinsics import byte_bits, pointer
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.vectors import view
 
 Floats = NDArray[np.floating[Any]]
 Doubles = NDArray[np.float64]

@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.charts.launching.kernels import launch
-from tensorvine.charts.launching.scratch import scratch
 from tensorvine.charts.span.gpu.labels import list_cells, share_labels
 from tensorvine.charts.span.gpu.layout import TABLES
 from tensorvine.charts.span.gpu.passes import fill_chart, share_chart, trace_tree
-from tensorvine.charts.span.problem import ABSENT, Frame, Scores, Spans
+from tensorvine.charts.span.problem import ABSENT, SpanFrame, Spans, SpanScores
+from tensorvine.kernels.gpu.launch import launch
+from tensorvine.kernels.gpu.scratch import scratch
 
 # A block is this many splits or labels of each of this many open cells, whatever the length.
 TERMS, LANES = 32, 32
@@ -29,12 +29,12 @@ class _Filled(NamedTuple):
     totals: Float[Tensor, " batch"]
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: SpanScores, frame: SpanFrame) -> Float[Tensor, " batch"]:
     """In float64."""
     return _fill(scores, frame, best=False).totals
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], SpanScores]:
     """The log partition in float64, and each labelled span's probability."""
     chart, labels, totals = _fill(scores, frame, best=False)
     batch, out = len(totals), scores.new_zeros(scores.shape)
@@ -43,7 +43,7 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
     return totals, out
 
 
-def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Spans]:
+def best(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Spans]:
     chart, _, totals = _fill(scores, frame, best=True)
     cells = totals.new_zeros(len(totals), 2 * frame.words - 1, dtype=torch.int64)
     spans = Spans(cells, torch.full_like(cells, ABSENT))
@@ -51,12 +51,12 @@ def best(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Spans]:
     return totals, spans
 
 
-def _label_block(frame: Frame) -> dict[str, int]:
+def _label_block(frame: SpanFrame) -> dict[str, int]:
     terms, warps = (1, 1) if frame.labels == 1 else (TERMS, 4)
     return {"terms": terms, "lanes": LANES, "num_warps": warps}
 
 
-def _fill(scores: Scores, frame: Frame, *, best: bool) -> _Filled:
+def _fill(scores: SpanScores, frame: SpanFrame, *, best: bool) -> _Filled:
     batch, words, device = len(scores), frame.words, scores.device
     charts = scratch((batch, TABLES.value, words, words), scores.dtype, device)
     lists = scratch((batch, words, 1 + words), torch.int32, device)

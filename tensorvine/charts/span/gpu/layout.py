@@ -7,7 +7,7 @@ are open, and then their starts. The passes visit those alone.
 import triton
 import triton.language as tl
 
-from tensorvine.charts.launching import cells
+from tensorvine.kernels.gpu import cells
 
 # After the tables of `cells` come the top and the total of the sum over a cell's labels. The top is
 # NaN if a label's score is faulty. Last is the cell's probability, or in a search its best label.

@@ -2,9 +2,9 @@
 
 import triton.language as tl
 
-from tensorvine.charts.launching import cells, sums
-from tensorvine.charts.launching.kernels import kernel
 from tensorvine.charts.span.gpu.layout import LABEL_TOP, LABEL_TOTAL, NOTE, listed, open_chart
+from tensorvine.kernels.gpu import cells, sums
+from tensorvine.kernels.gpu.launch import kernel
 
 
 @kernel

@@ -4,9 +4,6 @@ There are no back pointers. Choosing again among the terms of the few cells on t
 than storing a choice for every cell.
 """
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.random import uniform
-from tensorvine.charts.native.sums import Cells, choose
 from tensorvine.charts.vine.cpu.layout import (
     LEFT_ARC,
     LEFT_HALF,
@@ -22,6 +19,9 @@ from tensorvine.charts.vine.cpu.layout import (
     right_half_rule,
 )
 from tensorvine.charts.vine.cpu.task import Integers, Memory, cells
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.random import uniform
+from tensorvine.kernels.cpu.sums import Cells, choose
 
 
 @inlined

@@ -6,8 +6,6 @@ from spending its digits on what they share, such as a word masked with -1e9 thr
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.vectors import maximum, view
 from tensorvine.charts.vine.cpu.layout import (
     LANES,
     LEFT_ARC,
@@ -19,6 +17,8 @@ from tensorvine.charts.vine.cpu.layout import (
     row_size,
 )
 from tensorvine.charts.vine.cpu.task import Memory
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.vectors import maximum, view
 
 # Sums are exact on smaller scores than this, and subtracting would only round them.
 _LARGE = 2.0**16

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.native.compiling import inlined, kernel
 from tensorvine.charts.vine.cpu.task import Integers
+from tensorvine.kernels.cpu.compiling import inlined, kernel
 
 
 @inlined

@@ -5,9 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.native.compiling import inlined, kernel
-from tensorvine.charts.native.sums import logarithm
-from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
 from tensorvine.charts.vine.cpu.backtrace import backtrace
 from tensorvine.charts.vine.cpu.centring import centre, total_offset
 from tensorvine.charts.vine.cpu.layout import (
@@ -30,6 +27,9 @@ from tensorvine.charts.vine.cpu.transfer import (
     store,
     weigh_words,
 )
+from tensorvine.kernels.cpu.compiling import inlined, kernel
+from tensorvine.kernels.cpu.sums import logarithm
+from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 Totals = NDArray[np.float64]
 

@@ -9,8 +9,8 @@ The rules are those of `vine/recurrence.py`. Every pass reads them from here.
 
 from typing import NamedTuple
 
-from tensorvine.charts.native.compiling import inlined
-from tensorvine.charts.native.sums import Rule
+from tensorvine.kernels.cpu.compiling import inlined
+from tensorvine.kernels.cpu.sums import Rule
 
 LANES = 16
 

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import Cells, derive, exponentiate, multiply, spread
 from tensorvine.charts.vine.cpu.layout import (
     BETWEEN,
     CLIMBING,
@@ -28,6 +26,8 @@ from tensorvine.charts.vine.cpu.layout import (
     spine_cell,
 )
 from tensorvine.charts.vine.cpu.task import Memory, cells
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.sums import Cells, derive, exponentiate, multiply, spread
 
 # A cell needs only narrower cells at or right of its own position, so the chart can be built in
 # strips from the right. A strip of this many elements stays in cache however long the sentence.

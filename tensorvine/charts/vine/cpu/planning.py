@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from tensorvine.charts.native.compiling import inlined, kernel
-from tensorvine.charts.native.scratch import scratch
 from tensorvine.charts.vine.cpu.layout import (
     LANES,
     Layout,
@@ -16,6 +14,8 @@ from tensorvine.charts.vine.cpu.layout import (
     stack_size,
 )
 from tensorvine.charts.vine.cpu.task import Integers, Plan
+from tensorvine.kernels.cpu.compiling import inlined, kernel
+from tensorvine.kernels.cpu.scratch import scratch
 
 # Past this a group's chart is so far out of cache that a smaller group is faster.
 _LARGEST_GROUP_CELLS = 40_000

@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
-from tensorvine.charts.native.sums import exponentiate
-from tensorvine.charts.native.vectors import lane_bits, view
 from tensorvine.charts.vine.cpu.layout import (
     LANES,
     LEFT_ARC,
@@ -22,6 +19,9 @@ from tensorvine.charts.vine.cpu.layout import (
     row_size,
 )
 from tensorvine.charts.vine.cpu.task import Batch, Floats, Integers, Memory, Parts, cells
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.sums import exponentiate
+from tensorvine.kernels.cpu.vectors import lane_bits, view
 
 
 @inlined

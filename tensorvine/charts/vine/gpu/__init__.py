@@ -10,14 +10,14 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from triton import next_power_of_2
 
-from tensorvine.charts.launching.kernels import launch
-from tensorvine.charts.launching.scratch import scratch
 from tensorvine.charts.vine.gpu.backtrace import trace_heads
 from tensorvine.charts.vine.gpu.inside import fill_chart
 from tensorvine.charts.vine.gpu.layout import CHART_TABLES, SPINE_TABLES
 from tensorvine.charts.vine.gpu.outside import share_chart
 from tensorvine.charts.vine.gpu.spine import fill_spine, share_spine
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.kernels.gpu.launch import launch
+from tensorvine.kernels.gpu.scratch import scratch
 
 # A block is this many terms of each of this many cells, whatever the length of the sentence.
 TERMS, LANES = 16, 64
@@ -36,12 +36,12 @@ class _Filled(NamedTuple):
     totals: Float[Tensor, " batch"]
 
 
-def log_partition(scores: Scores, frame: Frame) -> Float[Tensor, " batch"]:
+def log_partition(scores: VineScores, frame: VineFrame) -> Float[Tensor, " batch"]:
     """In float64."""
     return _fill(scores, frame, best=False).totals
 
 
-def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Scores]:
+def marginals(scores: VineScores, frame: VineFrame) -> tuple[Float[Tensor, " batch"], VineScores]:
     """The log partition in float64, and each part's probability."""
     chart, spine, slots, roots, totals = _fill(scores, frame, best=False)
     out, grid = scores.map(lambda part: part.new_zeros(part.shape)), (len(totals),)
@@ -52,7 +52,7 @@ def marginals(scores: Scores, frame: Frame) -> tuple[Float[Tensor, " batch"], Sc
 
 
 def best(
-    scores: Scores, frame: Frame
+    scores: VineScores, frame: VineFrame
 ) -> tuple[Float[Tensor, " batch"], Int[Tensor, "batch words"]]:
     chart, spine, _, _, totals = _fill(scores, frame, best=True)
     heads = totals.new_full(scores.arcs.shape[:2], -1, dtype=torch.int64)
@@ -60,7 +60,7 @@ def best(
     return totals, heads
 
 
-def _spine_block(scores: Scores) -> dict[str, int]:
+def _spine_block(scores: VineScores) -> dict[str, int]:
     """A lane for each state. With few, one warp holds the block, and sums need no shared memory."""
     lanes = next_power_of_2(scores.root.shape[2])
     warps = min(max(lanes // 4, 1), _WARPS)
@@ -68,7 +68,7 @@ def _spine_block(scores: Scores) -> dict[str, int]:
     return {"terms": TERMS, "lanes": lanes, "num_warps": warps, "maxnreg": 255}
 
 
-def _fill(scores: Scores, frame: Frame, *, best: bool) -> _Filled:
+def _fill(scores: VineScores, frame: VineFrame, *, best: bool) -> _Filled:
     arcs, root, first, childless, final = scores.map(Tensor.contiguous)
     (batch, words, width), states, device = arcs.shape, root.shape[2], arcs.device
     k = min(frame.k, words - 1)

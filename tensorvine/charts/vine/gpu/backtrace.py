@@ -2,10 +2,10 @@
 
 import triton.language as tl
 
-from tensorvine.charts.launching import sums
-from tensorvine.charts.launching.cells import CHOICE, MARK
-from tensorvine.charts.launching.kernels import kernel
 from tensorvine.charts.vine.gpu.layout import ARCS, NOTES, PLANTED, open_chart, open_spine, spans
+from tensorvine.kernels.gpu import sums
+from tensorvine.kernels.gpu.cells import CHOICE, MARK
+from tensorvine.kernels.gpu.launch import kernel
 
 
 @kernel

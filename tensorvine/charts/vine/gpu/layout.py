@@ -14,7 +14,7 @@ as those weights grow with the sentence.
 import triton
 import triton.language as tl
 
-from tensorvine.charts.launching import cells
+from tensorvine.kernels.gpu import cells
 
 # The halves' tables come first. Arcs have no width 0, so that row holds each word's offset.
 ARCS = cells.TABLES

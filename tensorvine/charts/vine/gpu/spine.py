@@ -9,8 +9,6 @@ covered(j + 1) = descending(j) * no_right(j)
 import triton
 import triton.language as tl
 
-from tensorvine.charts.launching import sums
-from tensorvine.charts.launching.kernels import kernel
 from tensorvine.charts.vine.gpu.layout import (
     ARCS,
     NOTES,
@@ -19,6 +17,8 @@ from tensorvine.charts.vine.gpu.layout import (
     open_chart,
     open_spine,
 )
+from tensorvine.kernels.gpu import sums
+from tensorvine.kernels.gpu.launch import kernel
 
 
 @triton.jit

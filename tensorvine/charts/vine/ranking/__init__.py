@@ -8,19 +8,19 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tensorvine.charts.native.scratch import CACHE_LINE
-from tensorvine.charts.native.threads import run
 from tensorvine.charts.vine.band import to_band
-from tensorvine.charts.vine.problem import Frame, Scores
+from tensorvine.charts.vine.problem import VineFrame, VineScores
 from tensorvine.charts.vine.ranking.chart import SPAN_KINDS
 from tensorvine.charts.vine.ranking.kernels import rank_parses
+from tensorvine.kernels.cpu.scratch import CACHE_LINE
+from tensorvine.kernels.cpu.threads import run
 
 # Fewer terms than this are done before a second thread has woken.
 _TERMS_PER_THREAD = 10_000
 
 
 def k_best(
-    scores: Scores, frame: Frame, count: int
+    scores: VineScores, frame: VineFrame, count: int
 ) -> tuple[Float[Tensor, "count batch"], Int[Tensor, "count batch words"]]:
     """Scores in float64, without a gradient, and heads."""
     given = to_band(scores.arcs.detach(), frame, frame.k), scores.root[..., 0], frame.lengths

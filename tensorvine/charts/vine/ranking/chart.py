@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.native.compiling import inlined, routine
+from tensorvine.kernels.cpu.compiling import inlined, routine
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.int64]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import kernel
-from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
 from tensorvine.charts.vine.ranking.chart import Chart, Floats, Integers, fill
 from tensorvine.charts.vine.ranking.search import Search, read_parses
+from tensorvine.kernels.cpu.compiling import kernel
+from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 
 def _rank_jobs(team: Team, task: tuple[Any, Any, Floats, Integers]) -> None:

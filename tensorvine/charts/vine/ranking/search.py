@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.native.compiling import inlined, routine
 from tensorvine.charts.vine.ranking.chart import (
     CLIMBING,
     DESCENDING,
@@ -23,6 +22,7 @@ from tensorvine.charts.vine.ranking.chart import (
     Integers,
     covered,
 )
+from tensorvine.kernels.cpu.compiling import inlined, routine
 
 # A detour leaves the parse of some rank, at some step of its walk, by some choice of term.
 _RANK, _STEP, _CHOICE = range(3)

@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from tensorvine.charts.native.threads import run
 from tensorvine.encoders.int8.cpu.intrinsics import COLUMNS, LANES, ROWS, ZERO, has
 from tensorvine.encoders.int8.cpu.kernels import TILE, encode_sentences, map_rows
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
+from tensorvine.kernels.cpu.threads import run
 
 _CACHE_LINE = 64
 

@@ -8,10 +8,10 @@ Each input row gets a scale of its own, so no result depends on its batch. Array
 
 from typing import Any
 
-from tensorvine.charts.native.compiling import inlined, kernel, routine
-from tensorvine.charts.native.threads import Team, next_job, next_member, on_team
-from tensorvine.charts.native.vectors import Vector, maximum, minimum, rounded, view
 from tensorvine.encoders.int8.cpu.intrinsics import COLUMNS, LANES, ROWS, multiply_tile, store_bytes
+from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
+from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
+from tensorvine.kernels.cpu.vectors import Vector, maximum, minimum, rounded, view
 
 Array = Any
 TILE = ROWS * COLUMNS

@@ -1,0 +1,1 @@
+"""Parses a corpus in shards, on Ray."""

@@ -1,0 +1,109 @@
+"""Finds where each shard lies in the input, in one pass that keeps no text and parses no row."""
+
+import hashlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from tensorvine.corpus.reader import Intake, Reader, check_inputs
+from tensorvine.errors import UserError
+from tensorvine.treebank import sections
+from tensorvine.treebank.encodings import KEEP_BAD_BYTES
+from tensorvine.treebank.files import STANDARD_STREAM, StrPath, bookmarked_pieces
+from tensorvine.treebank.sections import Part, Start
+
+# A part this many times a section's size is worth a word to the user.
+_OVERSIZED = 10
+
+
+class Extent(NamedTuple):
+    """A part of a file, which any machine that has the file can read by itself."""
+
+    start: Start
+    path: Path
+    encoding: str | None
+    bookmark: int
+    skip: int  # characters from the bookmark to the start
+    length: int
+    digest: str
+
+    def part(self) -> Part:
+        """Read once ahead, so that a file that has changed is not taken for a faulty one."""
+        deque(self._pieces(), maxlen=0)
+        return self.start, self._pieces()
+
+    def _pieces(self) -> Iterator[str]:
+        digest, skip, left = hashlib.sha256(), self.skip, self.length
+        for _, whole in bookmarked_pieces(self.path, self.encoding, self.bookmark):
+            piece = whole[skip : skip + left]
+            digest.update(_bytes(piece))
+            yield piece
+            skip, left = 0, left - len(piece)
+            if not left:
+                break
+        if digest.hexdigest() != self.digest:
+            problem = (
+                "the file has changed since the job began, or a worker has another by its name"
+            )
+            raise UserError(problem, self.start.source, self.start.line)
+
+
+Shard = list[Extent]
+
+
+def plan(paths: Sequence[str], intake: Intake, reader: Reader) -> list[Shard]:
+    """A shard is one of the sections that plain `parse` reads in turn."""
+    files = check_inputs(paths)
+    for path in files:
+        if path == STANDARD_STREAM or not Path(path).is_file():
+            raise UserError("--ray needs files that workers can open, not a stream", path)
+    marks: deque[tuple[int, int]] = deque()
+    advance = reader.bar(files, "sharding")
+    read = ((_marking(file, reader.encoding, marks, advance), str(file)) for file in files)
+    cut = sections.sections(reader.detected(*file, intake.accepted, intake.given) for file in read)
+    return [[_extent(*part, marks, reader) for part in parts] for parts in cut]
+
+
+def _marking(
+    path: StrPath,
+    encoding: str | None,
+    marks: deque[tuple[int, int]],
+    advance: Callable[[float], None],
+) -> Iterator[str]:
+    """A file's pieces. `marks` gets the offset and bookmark of each."""
+    marks.clear()
+    offset = 0
+    for bookmark, piece in bookmarked_pieces(path, encoding):
+        marks.append((offset, bookmark))
+        offset += len(piece)
+        advance(len(piece))
+        yield piece
+
+
+def _extent(
+    start: Start, pieces: Iterable[str], marks: deque[tuple[int, int]], reader: Reader
+) -> Extent:
+    while len(marks) > 1 and marks[1][0] <= start.offset:
+        marks.popleft()
+    (offset, bookmark), digest, length = marks[0], hashlib.sha256(), 0
+    for piece in pieces:
+        digest.update(_bytes(piece))
+        length += len(piece)
+    if length > _OVERSIZED * sections.SECTION_WORDS * sections.CHARACTERS_A_WORD[start.format]:
+        reader.say(
+            f"{start.source}:{start.line}: one worker must take {length:,} characters from here, "
+            "as no paragraph or sentence ends in most of them"
+        )
+    path, skip = Path(start.source).absolute(), start.offset - offset
+    return Extent(start, path, reader.encoding, bookmark, skip, length, digest.hexdigest())
+
+
+def fingerprint(shards: Iterable[Shard]) -> str:
+    """Of what the files say and where they are cut, so that they may be moved."""
+    extents = [[(str(e.start.format), e.start.offset, e.digest) for e in shard] for shard in shards]
+    return hashlib.sha256(repr(extents).encode()).hexdigest()
+
+
+def _bytes(piece: str) -> bytes:
+    return piece.encode(errors=KEEP_BAD_BYTES)

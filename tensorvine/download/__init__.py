@@ -1,0 +1,1 @@
+"""Fetches Universal Dependencies treebanks into a cache."""

@@ -1,0 +1,1 @@
+"""Loads a trained model from its folder, and runs sentences through it."""

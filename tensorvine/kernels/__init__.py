@@ -1,0 +1,1 @@
+"""What compiled code shares, whichever chart, search or encoder it serves."""

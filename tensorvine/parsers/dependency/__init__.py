@@ -1,0 +1,1 @@
+"""What the dependency models share: constraints, and the decoding of arc scores."""

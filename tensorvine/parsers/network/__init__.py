@@ -1,0 +1,1 @@
+"""What the models with a network share: encoders, objectives and stored weights."""

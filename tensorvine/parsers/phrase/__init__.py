@@ -1,0 +1,1 @@
+"""What the phrase models share: the policies that mask their charts."""

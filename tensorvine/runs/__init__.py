@@ -1,1 +1,0 @@
-"""Configs, batching, the training loop, model folders and corpus streaming."""

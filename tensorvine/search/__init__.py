@@ -1,0 +1,1 @@
+"""Searches that are not differentiable, and that serve only the parsers. They run on the CPU."""

@@ -1,0 +1,38 @@
+"""How hard each search prunes. A limit of infinity, or a threshold of 0, prunes nothing."""
+
+from typing import NamedTuple
+
+
+class Beam(NamedTuple):
+    """A cell keeps its `width` items of most merit, of those within `margin` of its best."""
+
+    width: float
+    margin: float
+
+    def looser(self) -> "Beam":
+        return Beam(4 * self.width, self.margin + 5)
+
+
+class CoarseToFine(NamedTuple):
+    """A symbol is built only where its coarse symbol's posterior reaches the threshold."""
+
+    threshold: float
+
+    def looser(self) -> "CoarseToFine":
+        return CoarseToFine(self.threshold / 30)
+
+
+class BestFirst(NamedTuple):
+    """It finishes `overparse` times the items that its first parse took.
+
+    An item is dropped once its merit is not within `margin` of the best so far in its cell.
+    """
+
+    overparse: float
+    margin: float
+
+    def looser(self) -> "BestFirst":
+        return BestFirst(self.overparse, self.margin + 5)
+
+
+Pruning = Beam | CoarseToFine | BestFirst
