@@ -1,4 +1,4 @@
-"""Reproduces Eisner and Smith (2005) on UD, and rewrites the results in docs/eisner-smith.md."""
+"""Eisner and Smith's (2005) experiments on UD, written to `docs/papers/eisner-smith.md`."""
 
 import gc
 from dataclasses import dataclass

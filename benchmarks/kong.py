@@ -1,4 +1,4 @@
-"""Kong, Rush and Smith's (2015) experiments, written to `docs/kong.md`."""
+"""Kong, Rush and Smith's (2015) experiments, written to `docs/papers/kong.md`."""
 
 import gc
 import json

@@ -22,7 +22,7 @@ def read_arguments(description: str | None, needed: Iterable[str]) -> argparse.N
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("treebanks", type=Path, help=f"holds {', '.join(needed)}")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where models are kept")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs" / "papers")
     arguments = parser.parse_args()
     for name in needed:
         if not (arguments.treebanks / name).exists():

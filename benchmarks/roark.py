@@ -1,4 +1,4 @@
-"""Roark, Hollingshead and Bodenstab's (2012) experiments, written to `docs/roark.md`."""
+"""Roark, Hollingshead and Bodenstab's (2012) experiments, written to `docs/papers/roark.md`."""
 
 import gc
 import math

@@ -1,4 +1,4 @@
-"""The masks inside three pruned parsers, written to `docs/roark.md`."""
+"""The masks inside three pruned parsers, written to `docs/papers/roark.md`."""
 
 import gc
 from collections.abc import Mapping

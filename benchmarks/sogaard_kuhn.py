@@ -1,4 +1,4 @@
-"""Søgaard and Kuhn's (2009) experiments on UD, written to `docs/sogaard-kuhn.md`."""
+"""Søgaard and Kuhn's (2009) experiments on UD, written to `docs/papers/sogaard-kuhn.md`."""
 
 import gc
 from collections.abc import Mapping

@@ -104,7 +104,7 @@ def race(work: str, ours: Contender, theirs: Contender, rounds: int) -> list[str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--page", type=Path, default=Path("docs/compile.md"))
+    parser.add_argument("--page", type=Path, default=Path("docs/guides/compile.md"))
     parser.add_argument("--rounds", type=int, default=11)
     options = parser.parse_args()
     if not options.page.is_file() or "<!-- end of results -->" not in options.page.read_text():

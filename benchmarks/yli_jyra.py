@@ -1,4 +1,4 @@
-"""Yli-Jyrä's (2012) experiments, and the cascade on treebanks, written to `docs/yli-jyra.md`."""
+"""Yli-Jyrä's (2012) experiments, and others on treebanks, written to `docs/papers/yli-jyra.md`."""
 
 import gc
 import statistics

@@ -8,7 +8,7 @@ from tests.conftest import ROOT, SAMPLE
 
 PAGES = [
     page.relative_to(ROOT)
-    for pattern in ("README.md", "docs/*.md", "examples/*.md", "tensorvine/models/*/*.md")
+    for pattern in ("README.md", "docs/**/*.md", "examples/*.md", "tensorvine/models/*/*.md")
     for page in sorted(ROOT.glob(pattern))
 ]
 
@@ -36,9 +36,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
-    assert [
-        page for page in PAGES if page.parent.name == "docs" and f"({page})" not in readme
-    ] == []
+    assert [page for page in PAGES if page.parts[0] == "docs" and f"({page})" not in readme] == []
 
 
 @pytest.mark.parametrize(
