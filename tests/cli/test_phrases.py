@@ -19,10 +19,18 @@ def test_training_logs_epochs_tuning_and_scores(pcfg_model):
     assert [entry["event"] for entry in log] == ["train", *["descent"] * 8, "tuned", "dev"]
     assert log[8]["loss"] < 0.6 * log[1]["loss"]
     assert log[-2].keys() == {"event", "ghp", "hp", "quad", "linear", "unary"}
+    # Parent labels split the rules of 20 trees so finely that two of the three dev trees need an
+    # unseen one. The search and the precision make no difference. The next test has no such labels.
     assert log[-1]["f1"] > 70
     policies = tv.load(pcfg_model).masker.policies
     assert (policies.ghp, policies.unary, policies.hp) == (log[-2]["ghp"], log[-2]["unary"], None)
     assert tv.load(pcfg_model, overrides={"ghp": 7.5}).masker.policies.ghp == 7.5
+
+
+@pytest.mark.parametrize(("search", "precision"), [("chart", "auto"), ("beam", "int8")])
+def test_a_grammar_without_parent_labels_fits_the_dev_trees(run, pcfg_model, search, precision):
+    keys = ["--set=parents=false", f"--set=search={search}", f"--set=precision={precision}"]
+    assert json.loads(run("evaluate", DEV, "--model", pcfg_model, "--json", *keys).out)["f1"] > 80
 
 
 def test_training_is_seeded_and_needs_no_dev_file(run, tmp_path):

@@ -114,14 +114,23 @@ def test_a_tag_heads_only_its_own_rules_unless_that_leaves_no_parse():
     assert model.counts["backed_off"] == 1
 
 
-def test_it_learns_its_training_trees_and_each_pruning_saves_edges(phrases_model):
+@pytest.mark.parametrize("converged", [False, True])
+def test_it_learns_its_training_trees_and_each_pruning_saves_edges(
+    phrases_model, run, tmp_path, converged
+):
+    # Training prunes by tag at nine words in ten, so the scorer is slow to learn to reject the
+    # rules that tags prune. The shared model is the early epoch that three dev trees chose.
+    if converged:
+        keys = [f"--set={key}" for key in ("embedding=8", "hidden=32", "rank=16", "epochs=120")]
+        run("train", "phrases", "--train", SAMPLE / "train.ptb", "--out", tmp_path, *keys)
+    folder = tmp_path if converged else phrases_model
     gold, edges = list(tv.read_brackets(SAMPLE / "train.ptb")), {}
     for name in PRUNINGS:
-        model = tv.load(phrases_model, overrides={"pruning": name, "side_threshold": 0.9})
+        model = tv.load(folder, overrides={"pruning": name, "side_threshold": 0.9})
         scores = BracketScores()
         for pair in zip(gold, model.parse(map(RULES.dependencies, gold)), strict=True):
             scores.add(*pair)
-        assert scores.percentages()["f1"] > (90 if "tags" in name else 75)
+        assert scores.percentages()["f1"] > (90 if converged or "tags" in name else 75)
         edges[name] = model.work["edges"]
     assert edges["none"] > edges["sides"] > edges["tags+sides"]
     assert edges["none"] > edges["tags"] >= edges["tags+sides"]
