@@ -1,1 +1,1 @@
-"""What compiled code shares, whichever chart, search or encoder it serves."""
+"""The tools that kernels are written with, whichever chart, search or encoder they serve."""

@@ -16,7 +16,7 @@ from tensorvine.charts.vine import hessian as vine_hessian
 from tensorvine.charts.vine import tensor as vine_tensor
 from tensorvine.charts.vine.cpu import planning as vine_planning
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tensorvine.kernels.cpu import compiling
+from tensorvine.kernels.cpu import compiling, derivatives
 from tests import enumeration, span_enumeration
 
 DTYPES = [torch.float32, torch.float64]
@@ -348,6 +348,8 @@ def test_results_do_not_depend_on_the_threads(make, thread_count):
 
 @pytest.mark.parametrize("chart", [vine_hessian, span_hessian])
 def test_an_edit_to_borrowed_code_outdates_the_compiled_kernel(chart):
-    own = Path(chart.__file__).parent
-    for folder in (own, own.parent / "cpu", own.parent.parent / "hessian"):
-        assert compiling._sources_digest(folder) in chart.find_slopes.py_func.__qualname__
+    kernel = chart.find_slopes.py_func
+    source = Path(kernel.__code__.co_filename)
+    assert compiling._sources_digest(source) in kernel.__qualname__
+    borrowed = {Path(chart.cpu.__file__).with_name("kernels.py"), Path(derivatives.__file__)}
+    assert len(borrowed & compiling._reachable(source)) >= 1

@@ -1,3 +1,4 @@
+import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -43,10 +44,44 @@ def test_a_read_only_install_caches_in_the_users_folder(monkeypatch, tmp_path):
     monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path))
     assert doubling_kernel()(2) == 4
     (index,) = tmp_path.rglob("*.nbi")
-    assert compiling._sources_digest(Path(__file__).parent) in index.name
+    assert compiling._sources_digest(Path(__file__)) in index.name
 
 
 def test_with_nowhere_to_cache_kernels_still_run(monkeypatch):
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
         assert doubling_kernel()(2) == 4
+
+
+def imported_files(source):
+    """What Python's own parser finds imported at the top level."""
+    modules = []
+    for node in ast.parse(source.read_text()).body:
+        if isinstance(node, ast.Import):
+            modules += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"the cache's key does not follow {source}'s relative imports"
+            modules += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    stems = [name.replace(".", "/") for name in modules if name.split(".")[0] == "tensorvine"]
+    files = [ROOT / f"{stem}{end}" for stem in stems for end in (".py", "/__init__.py")]
+    return set(filter(Path.is_file, files))
+
+
+def test_the_cache_key_follows_every_import():
+    for source in (ROOT / "tensorvine").rglob("*.py"):
+        assert compiling._read(source)[1] >= imported_files(source), source
+
+
+def test_the_cache_key_changes_with_what_a_kernel_can_reach_and_nothing_else(monkeypatch, tmp_path):
+    def key_after(name, text):
+        (tmp_path / name).write_text(f'"""A module."""\n{text}\n')
+        compiling._read.cache_clear()
+        return compiling._sources_digest.__wrapped__(tmp_path / "kernels.py")
+
+    monkeypatch.setattr(compiling, "_PACKAGE", tmp_path)
+    (tmp_path / "far").mkdir()
+    key_after("kernels.py", "from tensorvine.near import SIZE")
+    key_after("near.py", "from tensorvine.far import (\n    sizes,\n)")
+    first = key_after("far/sizes.py", "SIZE = 1")
+    assert key_after("far/unused.py", "SIZE = 2") == first
+    assert key_after("far/sizes.py", "SIZE = 2") != first

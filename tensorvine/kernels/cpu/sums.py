@@ -4,7 +4,7 @@ A weight is `mantissa * 2 ** exponent`, each part a float of its own. The expone
 number, or -inf for a weight of zero. A sum aligns its terms on the largest exponent, so nothing can
 overflow, only negligible terms underflow, and the inner loop needs no exp or log.
 
-Best-path search is the same arithmetic without mantissas: the exponent holds the score itself.
+Viterbi search is the same arithmetic without mantissas: the exponent holds the score itself.
 """
 
 import math
@@ -30,18 +30,20 @@ LOG_2 = math.log(2)
 # log(2) in two parts. The first has nine bits, so its product with an exponent is exact.
 _LOG_2_HIGH = 355 / 512
 _LOG_2_LOW = -2.1219444005469057e-4
+# A sum that has any term is above this, in units of 2 ** its top exponent.
+SMALLEST_TOTAL = 0.01
 
 
 class Cells(NamedTuple):
-    """Three planes of memory that share one index."""
+    """The cells of a chart, as three planes of memory that share one index."""
 
     exponent: View
     mantissa: View
-    mass: View  # the probability that a parse uses the cell
-    summing: bool  # False for best-path search, which touches the exponents only
+    mass: View  # the marginal: the probability that a parse uses the cell
+    summing: bool  # False for Viterbi search, which touches the exponents only
 
 
-class Rule(NamedTuple):
+class RuleTerms(NamedTuple):
     """The terms `xs[x] * ys[y]` that add up to one cell: a leading one, then a strided run."""
 
     lead_x: int
@@ -60,14 +62,14 @@ def exponentiate(cells: Cells, at: int) -> None:
         score = cells.exponent[at]
         exponent = rounded(score * (1 / LOG_2))
         rest = score - exponent * _LOG_2_HIGH - exponent * _LOG_2_LOW
-        # The clamp acts on infinite and vast scores only, whose exponent says it all.
+        # The clamp acts on infinite and vast scores only, whose mantissa does not matter.
         cells.mantissa[at] = exp_near_zero(minimum(maximum(rest, -1.0), 1.0))
         cells.exponent[at] = exponent
 
 
 @inlined
 def logarithm(cells: Cells, at: int) -> float:
-    """The score of the first lane's weight."""
+    """Return the score of the first lane's weight."""
     exponent = first_lane(cells.exponent[at])
     if cells.summing:
         return float(exponent * LOG_2 + math.log(first_lane(cells.mantissa[at])))
@@ -82,13 +84,13 @@ def multiply(cells: Cells, at: int, factor: int) -> None:
 
 
 @inlined
-def _term(xs: Cells, ys: Cells, x: int, y: int, top: Vector) -> Vector:
-    """One product, in units of 2 ** top."""
+def term_weight(xs: Cells, ys: Cells, x: int, y: int, top: Vector) -> Vector:
+    """Return the product `xs[x] * ys[y]`, in units of 2 ** top."""
     return xs.mantissa[x] * ys.mantissa[y] * power_of_two(xs.exponent[x] + ys.exponent[y] - top)
 
 
 @inlined
-def _top_exponent(xs: Cells, ys: Cells, rule: Rule) -> Vector:
+def top_exponent(xs: Cells, ys: Cells, rule: RuleTerms) -> Vector:
     top = xs.exponent[rule.lead_x] + ys.exponent[rule.lead_y]
     for t in range(rule.run):
         x, y = rule.x + t * rule.x_step, rule.y + t * rule.y_step
@@ -97,17 +99,17 @@ def _top_exponent(xs: Cells, ys: Cells, rule: Rule) -> Vector:
 
 
 @inlined
-def _total(xs: Cells, ys: Cells, rule: Rule, top: Vector) -> Vector:
-    total = _term(xs, ys, rule.lead_x, rule.lead_y, top)
+def _total(xs: Cells, ys: Cells, rule: RuleTerms, top: Vector) -> Vector:
+    total = term_weight(xs, ys, rule.lead_x, rule.lead_y, top)
     for t in range(rule.run):
-        total += _term(xs, ys, rule.x + t * rule.x_step, rule.y + t * rule.y_step, top)
+        total += term_weight(xs, ys, rule.x + t * rule.x_step, rule.y + t * rule.y_step, top)
     return total
 
 
 @inlined
-def derive(xs: Cells, ys: Cells, at: int, rule: Rule) -> None:
-    """The inside step: set `xs[at]` to the sum of the rule's terms, or to the best of them."""
-    top = _top_exponent(xs, ys, rule)
+def inside_step(xs: Cells, ys: Cells, at: int, rule: RuleTerms) -> None:
+    """Set `xs[at]` to the sum of the rule's terms, or to the best of them."""
+    top = top_exponent(xs, ys, rule)
     if xs.summing:
         total = _total(xs, ys, rule, top)
         xs.mantissa[at] = binary_mantissa(total)
@@ -116,28 +118,37 @@ def derive(xs: Cells, ys: Cells, at: int, rule: Rule) -> None:
 
 
 @inlined
-def spread(xs: Cells, ys: Cells, at: int, rule: Rule, mass: Vector) -> None:
-    """The outside step: share the mass of `xs[at]` among its terms, and credit their factors."""
+def too_coarse(exponent: Vector, marginal: Vector) -> bool:
+    """Tell whether a cell in use has an exponent too large to have taken its mantissa's carry.
+
+    Scores such as -1e9 cause this.
+    """
+    vast = maximum(exponent, 0.0 - exponent) > whole_number_limit(exponent)
+    return lane_bits((marginal > 0.0) & vast) != 0
+
+
+@inlined
+def outside_step(xs: Cells, ys: Cells, at: int, rule: RuleTerms, marginal: Vector) -> None:
+    """Share the marginal of `xs[at]` among its terms, and add each share to both factors."""
     top, total = xs.exponent[at], xs.mantissa[at]
-    # Scores such as -1e9 give exponents too coarse to have taken up the mantissa's overflow.
-    # Summing again keeps the shares adding up to one.
-    if lane_bits((mass > 0.0) & (maximum(top, 0.0 - top) > whole_number_limit(top))):
-        top = _top_exponent(xs, ys, rule)
-        total = maximum(_total(xs, ys, rule, top), 0.01)
-    unit = mass / total
-    share = unit * _term(xs, ys, rule.lead_x, rule.lead_y, top)
+    if too_coarse(top, marginal):
+        # Summing again keeps the shares adding up to one.
+        top = top_exponent(xs, ys, rule)
+        total = maximum(_total(xs, ys, rule, top), SMALLEST_TOTAL)
+    unit = marginal / total
+    share = unit * term_weight(xs, ys, rule.lead_x, rule.lead_y, top)
     xs.mass[rule.lead_x] += share
     ys.mass[rule.lead_y] += share
     for t in range(rule.run):
         x, y = rule.x + t * rule.x_step, rule.y + t * rule.y_step
-        share = unit * _term(xs, ys, x, y, top)
+        share = unit * term_weight(xs, ys, x, y, top)
         xs.mass[x] += share
         ys.mass[y] += share
 
 
 @inlined
-def choose(xs: Cells, ys: Cells, rule: Rule, uniform: float) -> int:
-    """The best term, or one drawn by weight: 0 for the leading one, then 1 to `rule.run`."""
+def choose(xs: Cells, ys: Cells, rule: RuleTerms, uniform: float) -> int:
+    """Pick the best term, or draw one by weight. The leading one is 0, and the run starts at 1."""
     chosen = 0
     if not xs.summing:
         best = first_lane(xs.exponent[rule.lead_x] + ys.exponent[rule.lead_y])
@@ -147,13 +158,15 @@ def choose(xs: Cells, ys: Cells, rule: Rule, uniform: float) -> int:
             chosen = t + 1 if score > best else chosen
             best = score if score > best else best
         return chosen
-    top = _top_exponent(xs, ys, rule)
+    top = top_exponent(xs, ys, rule)
     remaining = uniform * first_lane(_total(xs, ys, rule, top))
-    remaining -= first_lane(_term(xs, ys, rule.lead_x, rule.lead_y, top))
+    remaining -= first_lane(term_weight(xs, ys, rule.lead_x, rule.lead_y, top))
     for t in range(rule.run):
         if remaining < 0:
             break
-        weight = first_lane(_term(xs, ys, rule.x + t * rule.x_step, rule.y + t * rule.y_step, top))
+        weight = first_lane(
+            term_weight(xs, ys, rule.x + t * rule.x_step, rule.y + t * rule.y_step, top)
+        )
         # Rounding can leave a little over at the end, which must not fall to a forbidden term.
         chosen = t + 1 if weight > 0 else chosen
         remaining -= weight

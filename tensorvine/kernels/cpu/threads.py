@@ -10,7 +10,8 @@ import platform
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from types import FunctionType
+from typing import Any, Generic, TypeVar
 
 import numba
 import numpy as np
@@ -20,12 +21,13 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from tensorvine.kernels.cpu.compiling import OPTIONS
+from tensorvine.kernels.cpu.compiling import OPTIONS, inlined, kernel
 from tensorvine.process import is_fork
 
-# A team is an array: these four counters and settings.
-_NEXT_MEMBER, _NEXT_JOB, _OPENMP, _SIZE = range(4)
+# The threads of one call share an array, the team, which holds these counters and settings.
+_NEXT_MEMBER, _NEXT_JOB, _OPENMP, _SIZE, _JOBS, _WORKERS = range(6)
 Team = NDArray[np.int64]
+Task = TypeVar("Task")
 
 _BYTES = ir.IntType(8).as_pointer()
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -33,7 +35,7 @@ _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
 
 
 def _find_openmp() -> int:
-    """The address of GOMP_parallel in the runtime that torch loaded, or 0."""
+    """Return the address of GOMP_parallel in the runtime that torch loaded, or 0."""
     if sys.platform != "linux":
         return 0
     function = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
@@ -43,16 +45,59 @@ def _find_openmp() -> int:
 _openmp = _find_openmp()
 
 
-def run(kernel: Callable[..., None], threads: int, *args: Any) -> None:
-    """Call `kernel(team, *args)` so that its `on_team` worker runs on `threads` threads or more."""
+class ParallelKernel(Generic[Task]):
+    """A decorator that makes a kernel of `do_job(task, job, thread)`, to run on several threads.
+
+    The task is a NamedTuple of arrays, numbers and more NamedTuples. Jobs and threads count from 0.
+    """
+
+    def __init__(self, do_job: Callable[[Task, int, int], None]) -> None:
+        step = inlined(do_job)
+
+        def take_jobs(team: Team, task: Task) -> None:
+            thread = next_member(team)
+            while thread < team[_WORKERS]:
+                job = next_job(team)
+                if job >= team[_JOBS]:
+                    break
+                step(task, job, thread)
+
+        take_jobs.__qualname__ = f"{do_job.__name__}_jobs"
+        # Numba keys its cache on a function's file and closure. So the entry point takes the file
+        # of `do_job`, and finds its worker in a global.
+        code = _enter.__code__.replace(co_filename=do_job.__code__.co_filename)
+        entry = FunctionType(code, {"__name__": do_job.__module__, "_work": on_team(take_jobs)})
+        entry.__qualname__ = do_job.__name__
+        self.compiled = kernel(entry)
+
+    def __call__(self, task: Task, jobs: int, threads: int, *, exact: bool = True) -> None:
+        """Do the jobs on `threads` threads. Unless `exact`, others that OpenMP wakes help too."""
+        _run(self.compiled, threads, jobs, threads if exact else sys.maxsize, (task,))
+
+
+_work: Any = None
+
+
+def _enter(team: Team, task: Any) -> None:
+    _work(team, task)
+
+
+def run(entry: Callable[..., None], threads: int, *args: Any) -> None:
+    """Call `entry(team, *args)` so that its `on_team` worker runs on `threads` threads or more."""
+    _run(entry, threads, 0, 0, args)
+
+
+def _run(entry: Callable[..., None], threads: int, jobs: int, workers: int, args: Any) -> None:
     openmp = _openmp if threads > 1 and not is_fork() else 0
-    # Always torch's whole team: OpenMP ends and restarts threads when the size changes.
-    team = np.array([0, 0, openmp, torch.get_num_threads()], dtype=np.int64)
-    count = 0 if openmp else threads - 1
-    helpers = [threading.Thread(target=kernel, args=(team, *args)) for _ in range(count)]
+    # OpenMP always gets torch's whole team, as it ends and restarts threads when the size changes.
+    team = np.array([0, 0, openmp, torch.get_num_threads(), jobs, workers], dtype=np.int64)
+    if openmp or threads <= 1:
+        entry(team, *args)
+        return
+    helpers = [threading.Thread(target=entry, args=(team, *args)) for _ in range(threads - 1)]
     for helper in helpers:
         helper.start()
-    kernel(team, *args)
+    entry(team, *args)
     for helper in helpers:
         helper.join()
 
@@ -73,13 +118,13 @@ def _counter(index: int) -> Any:
     return take
 
 
-# Each gives 0, 1, 2, ... to whichever thread asks next.
+# Each returns 0, 1, 2, ... to whichever thread asks next.
 next_member = _counter(_NEXT_MEMBER)
 next_job = _counter(_NEXT_JOB)
 
 
 def on_team(worker: Callable[..., None]) -> Any:
-    """For kernels: `on_team(worker)(team, task)` calls `worker(team, task)` on every thread."""
+    """Return a function of (team, task) for kernels, which calls the worker on every thread."""
     dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(worker)
 
     @intrinsic
@@ -111,7 +156,7 @@ def on_team(worker: Callable[..., None]) -> Any:
 def _thread_entry(
     context: Any, caller: ir.IRBuilder, worker: Any, signature: Any, packed: ir.Type
 ) -> ir.Function:
-    """A C function `void entry(void *arguments)` that unpacks them and calls the worker."""
+    """Emit a C function `void entry(void *arguments)` that unpacks them and calls the worker."""
     compiled = worker.get_compile_result(signature)
     context.add_linking_libs([compiled.library])
     entry = ir.Function(caller.module, ir.FunctionType(ir.VoidType(), [_BYTES]), "thread_entry")

@@ -19,10 +19,14 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 # These exist only inside compiled code, so a type checker cannot know more about them.
 Vector: TypeAlias = Any
 View: TypeAlias = Any
+Pointer: TypeAlias = Any
 
 Emitter: TypeAlias = Callable[..., ir.Value]
 
-_INT32 = ir.IntType(32)
+# The width of the charts' vectors: one AVX-512 register, or one cache line, of float32.
+LANES = 16
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class _Lanes(types.Type):
@@ -52,20 +56,33 @@ class _ViewModel(models.PrimitiveModel):
         super().__init__(manager, kind, manager.lookup(kind.element).get_value_type().as_pointer())
 
 
+def _element(context: Any, builder: ir.IRBuilder, kind: Any, args: Any) -> ir.Value:
+    return builder.gep(context.make_array(kind)(context, builder, args[0]).data, [args[1]])
+
+
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(result, [value.type for value in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+@intrinsic
+def pointer(_: Any, array: Any, start: Any) -> Any:
+    """Point at element `start` of a contiguous array. Negative indices do not wrap around."""
+    signature = types.CPointer(array.dtype)(array, types.intp)
+    return signature, lambda context, builder, _, args: _element(context, builder, array, args)
+
+
 @intrinsic(prefer_literal=True)
 def view(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """A view of a contiguous array from element `start`. `lanes` must be a constant."""
+    """View a contiguous array as vectors, from element `start`. `lanes` must be a constant."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
-
-    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
-        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
-
-    return ViewType(array.dtype, lanes.literal_value)(array, types.intp, lanes), emit
+    signature = ViewType(array.dtype, lanes.literal_value)(array, types.intp, lanes)
+    return signature, lambda context, builder, _, args: _element(context, builder, array, args)
 
 
 def _convert(context: Any, builder: ir.IRBuilder, value: Any, source: Any, target: Any) -> ir.Value:
-    """A scalar or vector as a vector of the target's type."""
+    """Convert a scalar or a vector to a vector of the target's type."""
     vector = context.get_value_type(target)
     if not isinstance(source, VectorType):
         scalar = context.cast(builder, value, source, target.element)
@@ -109,6 +126,53 @@ def _store(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir
     return context.get_dummy_value()
 
 
+def _masked(builder: ir.IRBuilder, name: str, kind: Any, vector: Any, args: Any) -> Any:
+    """Return the name of LLVM's masked load or store, and its address, alignment and mask."""
+    indices = ir.VectorType(_INT32, kind.lanes)
+    count = builder.insert_element(indices(None), builder.trunc(args[2], _INT32), _INT32(0))
+    counts = builder.shuffle_vector(count, count, indices(None))
+    mask = builder.icmp_signed("<", indices(list(range(kind.lanes))), counts)
+    address = builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
+    return f"llvm.masked.{name}.v{kind.lanes}f{kind.element.bitwidth}.p0", address, _INT32(4), mask
+
+
+@intrinsic
+def load_first(_: Any, view: Any, at: Any, count: Any) -> Any:
+    """Load the first `count` lanes of `view[at]`. The others are -inf, and touch no memory."""
+    kind = VectorType(view.element, view.lanes)
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        vector = context.get_value_type(kind)
+        name, *operands = _masked(builder, "load", kind, vector, args)
+        return _call(builder, name, vector, *operands, vector([float("-inf")] * kind.lanes))
+
+    return kind(view, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_first(_: Any, view: Any, at: Any, count: Any, value: Any) -> Any:
+    """Store the first `count` lanes of `value` in `view[at]`."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        name, *operands = _masked(builder, "store", value, args[3].type, args)
+        _call(builder, name, ir.VoidType(), args[3], *operands)
+        return context.get_dummy_value()
+
+    return types.none(view, types.intp, types.intp, value), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Hint that an element will be read soon. It may lie past the array's end."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        address = builder.bitcast(_element(context, builder, array, args), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
 def _define_binary(names: list[Any], emit: Emitter, *, boolean: bool = False) -> None:
     def first_vector(*kinds: Any) -> Any:
         return next((kind for kind in kinds if isinstance(kind, VectorType)), None)
@@ -130,12 +194,12 @@ def _define_binary(names: list[Any], emit: Emitter, *, boolean: bool = False) ->
 
 
 def maximum(left: Vector, right: Vector) -> Vector:
-    """The larger in each lane; `right` where either is NaN."""
+    """Return the larger value in each lane, or `right` where either is NaN."""
     raise TypeError("only compiled code has vectors")
 
 
 def minimum(left: Vector, right: Vector) -> Vector:
-    """The smaller in each lane; `right` where either is NaN."""
+    """Return the smaller value in each lane, or `right` where either is NaN."""
     raise TypeError("only compiled code has vectors")
 
 
@@ -157,18 +221,29 @@ _define_binary([minimum], lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x,
 
 
 @intrinsic
+def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Take the vector `chosen` in the lanes where a comparison holds, and a number elsewhere."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        rest = _convert(context, builder, args[2], otherwise, chosen)
+        return builder.select(args[0], args[1], rest)
+
+    return chosen(mask, chosen, otherwise), emit
+
+
+@intrinsic
 def lane_bits(_: Any, mask: Any) -> Any:
-    """An integer with a bit set for each lane in which a comparison holds."""
+    """Return an integer with a bit set for each lane in which a comparison holds."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
-        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64))
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), _INT64)
 
     return types.int64(mask), emit
 
 
 @intrinsic
 def first_lane(_: Any, vector: Any) -> Any:
-    """Lane 0 as a scalar."""
+    """Return lane 0 as a scalar."""
     return vector.element(vector), lambda _, builder, __, args: builder.extract_element(
         args[0], _INT32(0)
     )
@@ -176,7 +251,7 @@ def first_lane(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
-    """The sum of a power of two of lanes, as a scalar."""
+    """Add up the lanes, whose number must be a power of two."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
         value, lanes = args[0], vector.lanes
@@ -193,8 +268,39 @@ def lane_sum(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_max(_: Any, vector: Any) -> Any:
+    """Return the largest lane of a vector that has no NaN."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        name = f"llvm.vector.reduce.fmax.v{vector.lanes}f{vector.element.bitwidth}"
+        largest = _call(builder, name, args[0].type.element, args[0])
+        largest.fastmath.add("nnan")
+        return largest
+
+    return vector.element(vector), emit
+
+
+@intrinsic
+def byte_bits(_: Any, array: Any, start: Any) -> Any:
+    """Return a bit for each of the 64 bytes from `start` on, which is set unless the byte is 0."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        vector = ir.VectorType(ir.IntType(8), 64)
+        address = builder.bitcast(_element(context, builder, array, args), vector.as_pointer())
+        nonzero = builder.icmp_unsigned("!=", builder.load(address, align=1), vector(None))
+        return builder.bitcast(nonzero, _INT64)
+
+    return types.int64(array, types.intp), emit
+
+
+@intrinsic
+def bit_count(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
 def lowest_lane(_: Any, bits: Any) -> Any:
-    """The position of the lowest bit that is set, in an integer that is not 0."""
+    """Return the position of the lowest bit that is set, in an integer that is not 0."""
     return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
@@ -227,21 +333,19 @@ def _unary(emit: Emitter) -> Any:
 
 @_unary
 def rounded(builder: ir.IRBuilder, form: _FloatFormat, value: ir.Value) -> ir.Value:
-    """The nearest whole number."""
-    name = f"llvm.rint.v{form.floats.count}f{form.width}"
-    signature = ir.FunctionType(form.floats, [form.floats])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
+    """Round to the nearest whole number."""
+    return _call(builder, f"llvm.rint.v{form.floats.count}f{form.width}", form.floats, value)
 
 
 @_unary
 def whole_number_limit(builder: ir.IRBuilder, form: _FloatFormat, like: ir.Value) -> ir.Value:
-    """A size up to which sums of whole numbers of this type are exact."""
+    """Return the size up to which sums of whole numbers of this type are exact."""
     return form.real(2**form.fraction_bits)
 
 
 @_unary
 def power_of_two(builder: ir.IRBuilder, form: _FloatFormat, exponent: ir.Value) -> ir.Value:
-    """2 ** a whole number that is not large. Exactly 0 for NaN and below the normal range."""
+    """Raise 2 to a small whole number. The result is 0 for NaN and below the normal range."""
     # Adding 2 ** fraction_bits leaves the biased exponent in the lowest bits.
     clamped = _emit_maximum(builder, exponent, form.real(-form.bias))
     biased = builder.fadd(clamped, form.real(2**form.fraction_bits + form.bias))
@@ -251,14 +355,14 @@ def power_of_two(builder: ir.IRBuilder, form: _FloatFormat, exponent: ir.Value) 
 
 @_unary
 def binary_exponent(builder: ir.IRBuilder, form: _FloatFormat, value: ir.Value) -> ir.Value:
-    """floor(log2(value)) of a positive number."""
+    """Return floor(log2(value)) of a positive number."""
     field = builder.lshr(builder.bitcast(value, form.integers), form.integer(form.fraction_bits))
     return builder.sitofp(builder.sub(field, form.integer(form.bias)), form.floats)
 
 
 @_unary
 def binary_mantissa(builder: ir.IRBuilder, form: _FloatFormat, value: ir.Value) -> ir.Value:
-    """A positive number scaled by a power of two into [1, 2). Zero gives 1."""
+    """Scale a positive number by a power of two into [1, 2). Zero becomes 1."""
     fraction = form.integer(2**form.fraction_bits - 1)
     bits = builder.and_(builder.bitcast(value, form.integers), fraction)
     one = form.integer(form.bias << form.fraction_bits)
@@ -267,7 +371,7 @@ def binary_mantissa(builder: ir.IRBuilder, form: _FloatFormat, value: ir.Value) 
 
 @_unary
 def exp_near_zero(builder: ir.IRBuilder, form: _FloatFormat, value: ir.Value) -> ir.Value:
-    """exp(value) by its Taylor series, to full precision where |value| <= log(2) / 2."""
+    """Sum the Taylor series of exp, which has full precision where |value| <= log(2) / 2."""
     degree = 7 if form.width == 32 else 13
     series = form.real(1 / math.factorial(degree))
     for power in reversed(range(degree)):

@@ -1,8 +1,8 @@
 """The inside and outside steps for a block of cells that are sums of products of two others.
 
-A chart is four tables, `table` floats apart, and a cell is a pointer into the first. The outside
-pass moves probability from each cell to the factors of its terms. Each cell gathers its own, so
-there are no atomics, and results are the same on every run.
+A chart is four tables, `table` floats apart, and a cell is a pointer into the first. In the outside
+pass each cell gathers its marginal from the wider cells that it is a factor of. So there are no
+atomics, and results are the same on every run.
 """
 
 import triton
@@ -10,10 +10,10 @@ import triton.language as tl
 
 from tensorvine.kernels.gpu import sums
 
-# After the whole and the rest of a cell's weight come the top and the total of its sum. The
-# outside pass replaces the total by the cell's probability over it.
+# The tables hold the whole and the rest of a cell's weight, then the top and the total of its sum.
+# The outside pass replaces the total by the cell's marginal divided by it.
 TOP, TOTAL, TABLES = tl.constexpr(2), tl.constexpr(3), tl.constexpr(4)
-# A search keeps the number of the best term there instead, and whether the best parse has the cell.
+# Viterbi search keeps there the best term's number, and whether the best parse has the cell.
 CHOICE, MARK = TOP, TOTAL
 
 
@@ -41,7 +41,7 @@ def sum_products(
     terms: tl.constexpr,
     best: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
-    """The sum over t < count of ones[t * one_step] * others[t * other_step], in each live lane.
+    """Sum ones[t * one_step] * others[t * other_step] over t < count, in each live lane.
 
     `lead` is a score to take in place of ones[0].
     """
@@ -90,7 +90,7 @@ def store_closed(cells: tl.tensor, closed: tl.tensor, table: tl.tensor) -> None:
 
 
 @triton.jit
-def gather_mass(
+def gather_marginal(
     whole: tl.tensor,
     rest: tl.tensor,
     siblings: tl.tensor,
@@ -103,11 +103,11 @@ def gather_mass(
     table: tl.tensor,
     terms: tl.constexpr,
 ) -> tl.tensor:
-    """The probability of the terms in which cells of this weight meet a run of siblings.
+    """Sum the marginals of the terms in which cells of this weight meet a run of siblings.
 
     Each lane has its own count, of at most `most`. `lead` is a score in place of siblings[0].
     """
-    mass = tl.full([terms, whole.shape[0]], 0, whole.dtype)
+    marginal = tl.full([terms, whole.shape[0]], 0, whole.dtype)
     for first in range(0, most, terms):
         term = tl.arange(0, terms)[:, None].to(tl.int64) + first
         mask = term < counts[None, :]
@@ -115,16 +115,18 @@ def gather_mass(
         tops = parents + table * TOP + term * parent_step
         # The wholes add as they did inside, so shares sum to 1 even where that rounds.
         share = tl.exp(whole + other - tl.load(tops, mask, sums.INFINITY) + (rest + other_rest))
-        mass += share * tl.load(tops + table, mask, 0.0)
-    return tl.sum(mass, 0)
+        marginal += share * tl.load(tops + table, mask, 0.0)
+    return tl.sum(marginal, 0)
 
 
 @triton.jit
-def store_mass(cells: tl.tensor, mass: tl.tensor, live: tl.tensor, table: tl.tensor) -> tl.tensor:
-    """Make cells ready to be gathered from. Gives the probability of a term that equals the top."""
+def store_marginal(
+    cells: tl.tensor, marginal: tl.tensor, live: tl.tensor, table: tl.tensor
+) -> tl.tensor:
+    """Store and return each marginal over its total, which narrower cells gather from."""
     totals = cells + table * TOTAL
     total = tl.load(totals, live, 0.0)
-    unit = tl.where(total == 0, 0.0, mass / total)
+    unit = tl.where(total == 0, 0.0, marginal / total)
     # Several threads may hold one lane: all must have read its total before one replaces it.
     tl.debug_barrier()
     tl.store(totals, unit, live)

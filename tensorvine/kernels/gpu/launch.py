@@ -13,7 +13,7 @@ from triton.runtime.jit import JITFunction
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit` that specialises on constants and dtypes alone, so never on a length."""
+    """Apply `triton.jit`, but specialise on constants and dtypes alone, so never on a length."""
     parameters = inspect.signature(function).parameters.values()
     varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=varying)

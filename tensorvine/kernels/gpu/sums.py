@@ -1,11 +1,11 @@
 """Log-space sums and maxima, a block of terms at a time.
 
-A log weight is two floats: a `whole` number, which is -inf for no weight, and a finite `rest` near
-0. Wholes add exactly up to 2**24, so float32 keeps its digits on large scores and long sentences
-with no float64 arithmetic, which most GPUs are slow at.
+A log weight is the sum of two floats: a `whole` number, which is -inf for a weight of zero, and a
+finite `rest` near 0. Whole numbers add exactly up to 2**24, so float32 keeps its digits on large
+scores and long sentences without float64 arithmetic, which most GPUs are slow at.
 
 A running sum is `top`, the largest whole so far, and `total`, relative to it. Start them with
-`no_terms`. NaN is not carried through, so look for `faults` where scores are loaded.
+`no_terms`. NaN is not carried through, so count the `faults` where scores are loaded.
 """
 
 import triton
@@ -18,26 +18,26 @@ NAN = tl.constexpr(float("nan"))
 
 @triton.jit
 def finite(top: tl.tensor) -> tl.tensor:
-    """0 for -inf, so that subtracting it from -inf makes no NaN."""
+    """Replace -inf by 0, so that subtracting the result from -inf makes no NaN."""
     return tl.where(top == NOTHING, 0.0, top)
 
 
 @triton.jit
 def faults(scores: tl.tensor) -> tl.tensor:
-    """How many in each column are NaN or +inf."""
+    """Count the scores in each column that are NaN or +inf."""
     return tl.sum(tl.where(scores < INFINITY, 0, 1), 0)
 
 
 @triton.jit
 def split(score: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The whole and the rest of a score."""
+    """Split a score into its whole and its rest."""
     whole = tl.floor(score + 0.5)
     return whole, tl.where(score == NOTHING, 0.0, score - whole)
 
 
 @triton.jit
 def no_terms(size: tl.constexpr, dtype: tl.constexpr, best: tl.constexpr) -> tuple[tl.tensor, ...]:
-    """`top`, `total` and `choice` of some empty sums, or maxima if `best`."""
+    """Return the `top`, `total` and `choice` of some empty sums, or maxima if `best`."""
     top = tl.full([size], NOTHING, dtype)
     return top, top if best else tl.full([size], 0, dtype), tl.full([size], 0, tl.int32)
 
@@ -73,7 +73,7 @@ def add_terms(
 def finish(
     top: tl.tensor, total: tl.tensor, whole: tl.tensor, rest: tl.tensor, best: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The log weight of a finished sum times one more factor."""
+    """Return the log weight of a finished sum times one more factor."""
     carry, rest = split((total if best else tl.log(total)) + rest)
     return top + whole + carry, rest
 
@@ -82,7 +82,7 @@ def finish(
 def load_weight(
     wholes: tl.tensor, plane: tl.tensor, mask: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """A rest lies one plane past its whole. There is no weight where the mask is off."""
+    """Load wholes, and their rests from one plane further on. Masked weights are zero."""
     return tl.load(wholes, mask, NOTHING), tl.load(wholes + plane, mask, 0.0)
 
 

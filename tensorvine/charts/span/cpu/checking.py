@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.span.cpu.intrinsics import pointer
 from tensorvine.charts.span.cpu.task import Batch, Integers, fixed_label, is_open, row_place
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL
 from tensorvine.kernels.cpu.compiling import inlined, kernel
+from tensorvine.kernels.cpu.vectors import pointer
 
 
 @inlined

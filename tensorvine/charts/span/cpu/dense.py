@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.span.cpu.intrinsics import pointer
 from tensorvine.charts.span.cpu.labels import fetch_below, weigh
 from tensorvine.charts.span.cpu.task import (
     LANES,
@@ -23,15 +22,15 @@ from tensorvine.charts.span.cpu.task import (
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.sums import (
     Cells,
-    Rule,
+    RuleTerms,
     choose,
-    derive,
     exponentiate,
+    inside_step,
     logarithm,
     multiply,
-    spread,
+    outside_step,
 )
-from tensorvine.kernels.cpu.vectors import lane_bits, view
+from tensorvine.kernels.cpu.vectors import lane_bits, pointer, view
 
 
 class Dense(NamedTuple):
@@ -86,11 +85,11 @@ def row_size(chart: Dense, width: int) -> int:
 
 
 @inlined
-def split_rule(chart: Dense, width: int, at: int) -> Rule:
+def split_rule(chart: Dense, width: int, at: int) -> RuleTerms:
     """Term t is span(i, i + t) * span(i + t + 1, j)."""
     step = row_start(chart, 1)
     right, right_step = row_start(chart, width - 1) + at + chart.group, chart.group - step
-    return Rule(at, right, at + step, step, right + right_step, right_step, width - 1)
+    return RuleTerms(at, right, at + step, step, right + right_step, right_step, width - 1)
 
 
 @inlined
@@ -169,7 +168,7 @@ def _inside(chart: Dense, labelled: bool) -> None:
                 cells.mass[span] = 0.0
             if width and lane_bits(cells.exponent[span] > -np.inf):
                 # span(i, j) = weight(i, j) * sum over m of span(i, m) * span(m + 1, j)
-                derive(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at))
+                inside_step(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at))
                 multiply(cells, span, span + 3 * chart.pitch)
 
 
@@ -181,7 +180,9 @@ def _outside(chart: Dense) -> None:
             span = row_start(chart, width) + at
             mass = cells.mass[span]
             if lane_bits(mass > 0.0):
-                spread(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at), mass)
+                outside_step(
+                    cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at), mass
+                )
 
 
 @inlined

@@ -4,13 +4,6 @@ import math
 
 import numpy as np
 
-from tensorvine.charts.span.cpu.intrinsics import (
-    lane_max,
-    load_first,
-    pointer,
-    prefetch,
-    store_first,
-)
 from tensorvine.charts.span.cpu.task import (
     LANES,
     Batch,
@@ -27,10 +20,15 @@ from tensorvine.kernels.cpu.vectors import (
     View,
     exp_near_zero,
     lane_bits,
+    lane_max,
     lane_sum,
+    load_first,
     maximum,
+    pointer,
     power_of_two,
+    prefetch,
     rounded,
+    store_first,
     view,
 )
 

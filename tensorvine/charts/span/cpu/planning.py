@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from tensorvine.charts.span.cpu.dense import dense_size
-from tensorvine.charts.span.cpu.intrinsics import bit_count
 from tensorvine.charts.span.cpu.sparse import sparse_sizes
 from tensorvine.charts.span.cpu.task import LANES, Batch, Integers, Plan, open_bits, row_place
 from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
 from tensorvine.kernels.cpu.scratch import scratch
+from tensorvine.kernels.cpu.vectors import bit_count
 
 # Rough costs in processor cycles: of a cell and of a split in each chart, and of a label.
 _DENSE_CELL, _DENSE_SPLIT, _SPARSE_CELL, _SPARSE_SPLIT, _LABEL = 10, 1, 50, 8, 1

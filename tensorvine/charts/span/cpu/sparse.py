@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.span.cpu.intrinsics import Pointer, pointer
 from tensorvine.charts.span.cpu.labels import weigh
 from tensorvine.charts.span.cpu.task import (
     LANES,
@@ -26,7 +25,14 @@ from tensorvine.charts.span.cpu.task import (
 )
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.sums import LOG_2, Cells, exponentiate
-from tensorvine.kernels.cpu.vectors import first_lane, lowest_lane, power_of_two, view
+from tensorvine.kernels.cpu.vectors import (
+    Pointer,
+    first_lane,
+    lowest_lane,
+    pointer,
+    power_of_two,
+    view,
+)
 
 # Mantissas are left to drift this far from 1, which keeps rescaling off the critical path.
 _DRIFT = 2.0**200

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.span.cpu.intrinsics import byte_bits, pointer
 from tensorvine.kernels.cpu.compiling import inlined
-from tensorvine.kernels.cpu.vectors import view
+from tensorvine.kernels.cpu.vectors import byte_bits, pointer, view
 
 Floats = NDArray[np.floating[Any]]
 Doubles = NDArray[np.float64]

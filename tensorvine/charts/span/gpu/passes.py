@@ -74,18 +74,18 @@ def share_chart(
             whole, rest = sums.load_weight(own, table, live)
             # It is the left child of the wider cells at its start.
             counts, after = tl.where(live, most - start, 0), chart + start + (width + 1)
-            mass = cells.gather_mass(
+            mass = cells.gather_marginal(
                 whole, rest, after, row, own + row, row, None, counts, most, table, terms
             )
             # It is the right child of the wider cells at its end. Idle lanes start at 0.
             before, step = chart + start - 1, row - 1
-            mass += cells.gather_mass(
+            mass += cells.gather_marginal(
                 whole, rest, before, step, own + step, step, None, start, most, table, terms
             )
             mass = tl.where((most == 0) & (total > sums.NOTHING), 1.0, mass)
             mass = tl.where(total < sums.INFINITY, mass, sums.NAN)
             tl.store(own + table * NOTE, mass, live)
-            cells.store_mass(own, mass, live, table)
+            cells.store_marginal(own, mass, live, table)
         # Narrower cells gather from the cells of this width, which other threads wrote.
         tl.debug_barrier()
 

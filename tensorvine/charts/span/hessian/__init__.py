@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from tensorvine.charts.hessian.upstream import Parts, check_upstream, over_used_parts
+from tensorvine.charts.hessian import Parts, check_upstream, over_used_parts
 from tensorvine.charts.span import cpu
 from tensorvine.charts.span.cpu.planning import WORK_PER_THREAD, make_plan
 from tensorvine.charts.span.cpu.task import Batch, Floats

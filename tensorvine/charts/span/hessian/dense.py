@@ -5,7 +5,6 @@ A twin of the chart holds those, in place of its exponents and its mass.
 
 import numpy as np
 
-from tensorvine.charts.hessian.sums import Duals, derive, shared_part, spread, where
 from tensorvine.charts.span.cpu.dense import (
     Dense,
     dense_cells,
@@ -14,11 +13,16 @@ from tensorvine.charts.span.cpu.dense import (
     row_start,
     split_rule,
 )
-from tensorvine.charts.span.cpu.intrinsics import pointer
 from tensorvine.charts.span.cpu.task import LANES, Batch, Doubles, Floats, Integers, row_place
 from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.derivatives import (
+    DualCells,
+    dual_inside_step,
+    dual_outside_step,
+    shared_part,
+)
 from tensorvine.kernels.cpu.sums import exponentiate, multiply
-from tensorvine.kernels.cpu.vectors import lane_bits, maximum, minimum, view
+from tensorvine.kernels.cpu.vectors import lane_bits, maximum, minimum, pointer, view, where
 
 
 @routine
@@ -33,7 +37,7 @@ def _load_upstream(batch: Batch, upstream: Floats, members: Integers, twin: Dens
 
 
 @routine
-def _settle_upstream(chart: Dense, twin: Dense, duals: Duals) -> None:
+def _settle_upstream(chart: Dense, twin: Dense, duals: DualCells) -> None:
     """Clear it wherever the score is -inf, and centre it: all trees have as many spans."""
     # The bounds borrow the second part of the twin's first row, which has two vectors or more.
     bounds, lanes = view(twin.memory, twin.pitch, LANES), pointer(twin.memory, twin.pitch)
@@ -43,8 +47,8 @@ def _settle_upstream(chart: Dense, twin: Dense, duals: Duals) -> None:
         row = row_start(chart, width)
         for at in range(row, row + row_size(chart, width), LANES):
             allowed = duals.cells.exponent[at] > -np.inf
-            lowest = minimum(where(allowed, duals.mean[at], np.inf), lowest)
-            highest = maximum(where(allowed, duals.mean[at], -np.inf), highest)
+            lowest = minimum(where(allowed, duals.expected[at], np.inf), lowest)
+            highest = maximum(where(allowed, duals.expected[at], -np.inf), highest)
     bounds[0], bounds[LANES] = lowest, highest
     # A member has every `group`th lane. In two rounds each has met all the others.
     for step in range(2 * LANES):
@@ -56,33 +60,33 @@ def _settle_upstream(chart: Dense, twin: Dense, duals: Duals) -> None:
         row = row_start(chart, width)
         for at in range(row, row + row_size(chart, width) + LANES, LANES):
             # All trees have each word, so only a fault in its upstream counts.
-            value = duals.mean[at] - (shared if width else duals.mean[at])
-            duals.mean[at] = where(duals.cells.exponent[at] > -np.inf, value, 0.0)
+            value = duals.expected[at] - (shared if width else duals.expected[at])
+            duals.expected[at] = where(duals.cells.exponent[at] > -np.inf, value, 0.0)
 
 
 @routine
-def _inside(chart: Dense, duals: Duals) -> None:
+def _inside(chart: Dense, duals: DualCells) -> None:
     for width in range(chart.words):
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
             exponentiate(duals.cells, span)
-            duals.cells.mass[span], duals.slope[span] = 0.0, 0.0
+            duals.cells.mass[span], duals.d_marginal[span] = 0.0, 0.0
             if width and lane_bits(duals.cells.exponent[span] > -np.inf):
                 splits = span + 3 * chart.pitch
-                derive(duals, duals, splits, split_rule(chart, width, at))
+                dual_inside_step(duals, duals, splits, split_rule(chart, width, at))
                 multiply(duals.cells, span, splits)
-                duals.mean[span] += duals.mean[splits]
+                duals.expected[span] += duals.expected[splits]
 
 
 @routine
-def _outside(chart: Dense, duals: Duals) -> None:
+def _outside(chart: Dense, duals: DualCells) -> None:
     for width in range(chart.words - 1, 0, -1):
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
-            mass, slope = duals.cells.mass[span], duals.slope[span]
+            mass, slope = duals.cells.mass[span], duals.d_marginal[span]
             if lane_bits(mass > 0.0):
                 rule = split_rule(chart, width, at)
-                spread(duals, duals, span + 3 * chart.pitch, rule, mass, slope, False)
+                dual_outside_step(duals, duals, span + 3 * chart.pitch, rule, mass, slope, False)
 
 
 @inlined
@@ -91,7 +95,7 @@ def dense_slopes(
 ) -> None:
     """Fill the chart's mass and the twin's. A total is NaN or +inf if its sentence is faulty."""
     means, slopes = view(twin.memory, 0, LANES), view(twin.memory, 2 * twin.pitch, LANES)
-    duals = Duals(dense_cells(chart, 0, LANES), means, slopes)
+    duals = DualCells(dense_cells(chart, 0, LANES), means, slopes)
     load_dense(batch, members, chart, totals)
     _load_upstream(batch, upstream, members, twin)
     _settle_upstream(chart, twin, duals)

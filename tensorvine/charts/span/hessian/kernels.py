@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from tensorvine.charts.hessian.compiling import hessian_kernel
 from tensorvine.charts.span.cpu.dense import dense_size, make_dense, store_mass
 from tensorvine.charts.span.cpu.kernels import next_index, spoil
 from tensorvine.charts.span.cpu.sparse import make_sparse, sparse_total
@@ -12,7 +11,7 @@ from tensorvine.charts.span.cpu.task import Batch, Doubles, Floats, Plan, clear,
 from tensorvine.charts.span.hessian.dense import dense_slopes
 from tensorvine.charts.span.hessian.labels import Pooled, pool_sentence, share_sentence
 from tensorvine.charts.span.hessian.sparse import sparse_slopes
-from tensorvine.kernels.cpu.compiling import routine
+from tensorvine.kernels.cpu.compiling import kernel, routine
 from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 # The scores, the plan, the upstream, scratch for the totals, and the cells' masses and slopes.
@@ -80,7 +79,7 @@ _share_on_team = on_team(_share_jobs)
 # These take plain tuples, as the kernels of `span/cpu` do.
 
 
-@hessian_kernel
+@kernel
 def find_slopes(
     team: Team,
     batch: Any,
@@ -94,12 +93,12 @@ def find_slopes(
     _slopes_on_team(team, (Batch(*batch), Plan(*plan), upstream, totals, masses, slopes))
 
 
-@hessian_kernel
+@kernel
 def pool_labels(team: Team, batch: Any, upstream: Floats, pooled: Any) -> None:
     _pool_on_team(team, (Batch(*batch), upstream, Pooled(*pooled)))
 
 
-@hessian_kernel
+@kernel
 def share_slopes(
     team: Team,
     batch: Any,

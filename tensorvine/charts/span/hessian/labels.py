@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.hessian.sums import where
-from tensorvine.charts.span.cpu.intrinsics import load_first, prefetch, store_first
 from tensorvine.charts.span.cpu.labels import label_weights, top_label
 from tensorvine.charts.span.cpu.task import (
     LANES,
@@ -20,7 +18,15 @@ from tensorvine.charts.span.cpu.task import (
     row_place,
 )
 from tensorvine.kernels.cpu.compiling import inlined, routine
-from tensorvine.kernels.cpu.vectors import lane_sum, lowest_lane, view
+from tensorvine.kernels.cpu.vectors import (
+    lane_sum,
+    load_first,
+    lowest_lane,
+    prefetch,
+    store_first,
+    view,
+    where,
+)
 
 
 class Pooled(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tensorvine.charts.span.cpu.intrinsics import Pointer, pointer
 from tensorvine.charts.span.cpu.sparse import Sparse, root_cell
 from tensorvine.charts.span.cpu.task import Batch, Doubles, Floats, row_place
 from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.vectors import Pointer, pointer
 
 
 @inlined

@@ -10,7 +10,7 @@ The rules are those of `vine/recurrence.py`. Every pass reads them from here.
 from typing import NamedTuple
 
 from tensorvine.kernels.cpu.compiling import inlined
-from tensorvine.kernels.cpu.sums import Rule
+from tensorvine.kernels.cpu.sums import RuleTerms
 
 LANES = 16
 
@@ -121,7 +121,7 @@ def stack_size(layout: Layout) -> int:
 
 
 @inlined
-def between_rule(layout: Layout, width: int, at: int) -> Rule:
+def between_rule(layout: Layout, width: int, at: int) -> RuleTerms:
     """Term a: right_half(a, i) * left_half(width - 1 - a, i + a + 1).
 
     With valence this serves the arc i -> j, whose term 0 makes j the first dependent of i.
@@ -130,22 +130,24 @@ def between_rule(layout: Layout, width: int, at: int) -> Rule:
     right = row(layout, RIGHT_HALF, 0) + at
     left = row(layout, LEFT_HALF, width - 1) + at + layout.group
     lead = row(layout, RIGHT_FIRST, width) + at if layout.valence else right
-    return Rule(lead, left, right + layout.pitch, layout.pitch, left + step, step, width - 1)
+    return RuleTerms(lead, left, right + layout.pitch, layout.pitch, left + step, step, width - 1)
 
 
 @inlined
-def left_between_rule(layout: Layout, width: int, at: int) -> Rule:
+def left_between_rule(layout: Layout, width: int, at: int) -> RuleTerms:
     """The same for the arc j -> i with valence: it leads with a = width - 1, then runs from 0."""
     right = row(layout, RIGHT_HALF, 0) + at
     left = row(layout, LEFT_HALF, width - 1) + at + layout.group
     widest, first = right + (width - 1) * layout.pitch, row(layout, LEFT_FIRST, width) + at
-    return Rule(widest, first, right, layout.pitch, left, layout.group - layout.pitch, width - 1)
+    return RuleTerms(
+        widest, first, right, layout.pitch, left, layout.group - layout.pitch, width - 1
+    )
 
 
 @inlined
-def right_half_rule(layout: Layout, width: int, at: int) -> Rule:
+def right_half_rule(layout: Layout, width: int, at: int) -> RuleTerms:
     """Term a: right_arc(a, i) * right_half(width - a, i + a). It leads with a = width."""
-    return Rule(
+    return RuleTerms(
         row(layout, RIGHT_ARC, width) + at,
         row(layout, RIGHT_HALF, 0) + at + width * layout.group,
         row(layout, RIGHT_ARC, 1) + at,
@@ -157,17 +159,17 @@ def right_half_rule(layout: Layout, width: int, at: int) -> Rule:
 
 
 @inlined
-def left_half_rule(layout: Layout, width: int, at: int) -> Rule:
+def left_half_rule(layout: Layout, width: int, at: int) -> RuleTerms:
     """Term a: left_half(a, i) * left_arc(width - a, i + a)."""
     half, arc = row(layout, LEFT_HALF, 0) + at, row(layout, LEFT_ARC, width) + at
     step = layout.group - layout.pitch
-    return Rule(half, arc, half + layout.pitch, layout.pitch, arc + step, step, width - 1)
+    return RuleTerms(half, arc, half + layout.pitch, layout.pitch, arc + step, step, width - 1)
 
 
 @inlined
-def climbing_rule(layout: Layout, state: int, word: int) -> Rule:
+def climbing_rule(layout: Layout, state: int, word: int) -> RuleTerms:
     """Term 0 starts a fragment at j; term w is climbing(j - w) * left_arc(w, j - w)."""
-    return Rule(
+    return RuleTerms(
         spine_cell(layout, DESCENDING, state, word - 1),
         join_row(layout) + word * layout.group,
         spine_cell(layout, CLIMBING, state, word - 1),
@@ -179,20 +181,20 @@ def climbing_rule(layout: Layout, state: int, word: int) -> Rule:
 
 
 @inlined
-def planted_rule(layout: Layout, word: int) -> Rule:
+def planted_rule(layout: Layout, word: int) -> RuleTerms:
     """Term s: climbing(s, j) * root(s, j). At the end of the sentence this is the total weight."""
     climbing = spine_cell(layout, CLIMBING, 0, word)
     root = root_row(layout, 0) + word * layout.group
     step = spine_cell(layout, CLIMBING, 1, word) - climbing
-    return Rule(
+    return RuleTerms(
         climbing, root, climbing + step, step, root + layout.pitch, layout.pitch, layout.states - 1
     )
 
 
 @inlined
-def descending_rule(layout: Layout, state: int, word: int) -> Rule:
+def descending_rule(layout: Layout, state: int, word: int) -> RuleTerms:
     """Term 0 makes j a root; term w is descending(j - w) * right_arc(w, j - w)."""
-    return Rule(
+    return RuleTerms(
         spine_cell(layout, PLANTED, 0, word),
         gate_row(layout, state) + word * layout.group,
         spine_cell(layout, DESCENDING, state, word - 1),

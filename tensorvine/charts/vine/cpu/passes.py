@@ -27,7 +27,7 @@ from tensorvine.charts.vine.cpu.layout import (
 )
 from tensorvine.charts.vine.cpu.task import Memory, cells
 from tensorvine.kernels.cpu.compiling import inlined, routine
-from tensorvine.kernels.cpu.sums import Cells, derive, exponentiate, multiply, spread
+from tensorvine.kernels.cpu.sums import Cells, exponentiate, inside_step, multiply, outside_step
 
 # A cell needs only narrower cells at or right of its own position, so the chart can be built in
 # strips from the right. A strip of this many elements stays in cache however long the sentence.
@@ -53,9 +53,9 @@ def inside_spans(layout: Layout, memory: Memory) -> None:
             end = min(strip + STRIP, row_size(layout, width))
             for at in range(strip, end, LANES):
                 right, left, under_right, under_left = arc_cells(layout, width, at)
-                derive(chart, chart, under_right, between_rule(layout, width, at))
+                inside_step(chart, chart, under_right, between_rule(layout, width, at))
                 if layout.valence:
-                    derive(chart, chart, under_left, left_between_rule(layout, width, at))
+                    inside_step(chart, chart, under_left, left_between_rule(layout, width, at))
                 exponentiate(chart, right)
                 exponentiate(chart, left)
                 multiply(chart, right, under_right)
@@ -65,8 +65,8 @@ def inside_spans(layout: Layout, memory: Memory) -> None:
                     row(layout, RIGHT_HALF, width) + at,
                     row(layout, LEFT_HALF, width) + at,
                 )
-                derive(chart, chart, right, right_half_rule(layout, width, at))
-                derive(chart, chart, left, left_half_rule(layout, width, at))
+                inside_step(chart, chart, right, right_half_rule(layout, width, at))
+                inside_step(chart, chart, left, left_half_rule(layout, width, at))
 
 
 @routine
@@ -80,17 +80,21 @@ def _outside_spans(layout: Layout, memory: Memory) -> None:
                     row(layout, RIGHT_HALF, width) + at,
                     row(layout, LEFT_HALF, width) + at,
                 )
-                spread(chart, chart, right, right_half_rule(layout, width, at), chart.mass[right])
-                spread(chart, chart, left, left_half_rule(layout, width, at), chart.mass[left])
+                outside_step(
+                    chart, chart, right, right_half_rule(layout, width, at), chart.mass[right]
+                )
+                outside_step(
+                    chart, chart, left, left_half_rule(layout, width, at), chart.mass[left]
+                )
             for at in range(strip, end, LANES):
                 right, left, under_right, under_left = arc_cells(layout, width, at)
                 mass = chart.mass[right]
                 if layout.valence:
                     rule = left_between_rule(layout, width, at)
-                    spread(chart, chart, under_left, rule, chart.mass[left])
+                    outside_step(chart, chart, under_left, rule, chart.mass[left])
                 else:
                     mass += chart.mass[left]
-                spread(chart, chart, under_right, between_rule(layout, width, at), mass)
+                outside_step(chart, chart, under_right, between_rule(layout, width, at), mass)
 
 
 @routine
@@ -103,11 +107,11 @@ def _inside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
     for word in range(layout.start, layout.stop):
         for state in range(layout.states):
             at = spine_cell(layout, CLIMBING, state, word)
-            derive(spine, chart, at, climbing_rule(layout, state, word))
-        derive(spine, chart, spine_cell(layout, PLANTED, 0, word), planted_rule(layout, word))
+            inside_step(spine, chart, at, climbing_rule(layout, state, word))
+        inside_step(spine, chart, spine_cell(layout, PLANTED, 0, word), planted_rule(layout, word))
         for state in range(layout.states):
             at = spine_cell(layout, DESCENDING, state, word)
-            derive(spine, chart, at, descending_rule(layout, state, word))
+            inside_step(spine, chart, at, descending_rule(layout, state, word))
 
 
 @routine
@@ -115,12 +119,12 @@ def _outside_spine(layout: Layout, spine: Cells, chart: Cells) -> None:
     for word in range(layout.stop - 1, layout.start - 1, -1):
         for state in range(layout.states):
             at = spine_cell(layout, DESCENDING, state, word)
-            spread(spine, chart, at, descending_rule(layout, state, word), spine.mass[at])
+            outside_step(spine, chart, at, descending_rule(layout, state, word), spine.mass[at])
         at = spine_cell(layout, PLANTED, 0, word)
-        spread(spine, chart, at, planted_rule(layout, word), spine.mass[at])
+        outside_step(spine, chart, at, planted_rule(layout, word), spine.mass[at])
         for state in range(layout.states):
             at = spine_cell(layout, CLIMBING, state, word)
-            spread(spine, chart, at, climbing_rule(layout, state, word), spine.mass[at])
+            outside_step(spine, chart, at, climbing_rule(layout, state, word), spine.mass[at])
 
 
 # The spine goes word by word, so its vectors are as wide as the group. A width is part of a

@@ -42,23 +42,23 @@ def share_chart(
             # It is the head's half under a wider arc. There `first` stands for an empty half.
             counts = wider if first is None else tl.where(width == 0, 0, wider)
             parents, step = next_arcs + here, row + way
-            mass = cells.gather_mass(
+            mass = cells.gather_marginal(
                 whole, rest, beyond, step, parents, row, None, counts, most, table, terms
             )
             # It is the dependent's half under a wider arc that points the other way.
             slot = slots + head * word_step + reach * head_step
             lead = None if first is None else tl.load(first + slot, wider > 0, sums.NOTHING)
             parents = next_arcs + facing + reach
-            mass += cells.gather_mass(
+            mass += cells.gather_marginal(
                 whole, rest, beyond, step, parents, step, lead, wider, most, table, terms
             )
             # It ends a wider half, after an arc to its head.
             counts = tl.where(live, tl.minimum(length - 1 - ahead, most - 1), 0)
             before, parents, step = arc_cells + row + here - way, own + row - way, row - way
-            mass += cells.gather_mass(
+            mass += cells.gather_marginal(
                 whole, rest, before, step, parents, step, None, counts, most - 1, table, terms
             )
-            cells.store_mass(own, mass, live & (width > 0), table)
+            cells.store_marginal(own, mass, live & (width > 0), table)
             if childless_out is not None:
                 empty = live & (width == 0)
                 mass += tl.load(from_spine + here, empty, 0.0)
@@ -74,10 +74,10 @@ def share_chart(
             ahead = tl.where(way > 0, length - 1 - head, head)
             counts = tl.where(live, tl.minimum(ahead - width + 1, most), 0)
             beyond, parents = halves + here + reach, halves + place
-            mass = tl.load(from_spine + place, live, 0.0) + cells.gather_mass(
+            mass = tl.load(from_spine + place, live, 0.0) + cells.gather_marginal(
                 whole, rest, beyond, row, parents, row, None, counts, most, table, terms
             )
-            unit = cells.store_mass(own, mass, live, table)
+            unit = cells.store_marginal(own, mass, live, table)
             slot = slots + (head + reach) * word_step - reach * head_step
             tl.store(arcs_out + slot, mass, live)
             if first is not None:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from tensorvine.charts.hessian.upstream import Parts, check_upstream, over_used_parts
+from tensorvine.charts.hessian import Parts, check_upstream, over_used_parts
 from tensorvine.charts.vine import cpu
 from tensorvine.charts.vine.hessian.kernels import find_slopes
 from tensorvine.charts.vine.problem import VineFrame, VineScores

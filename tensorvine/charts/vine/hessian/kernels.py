@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from tensorvine.charts.hessian.compiling import hessian_kernel
 from tensorvine.charts.vine.cpu.centring import centre
 from tensorvine.charts.vine.cpu.layout import (
     PLANTED,
@@ -37,7 +36,7 @@ from tensorvine.charts.vine.hessian.passes import (
     start_spine,
     walk_spine,
 )
-from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
 from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
 
 
@@ -117,7 +116,7 @@ def _slope_jobs(team: Team, task: tuple[Batch, Plan, Parts, Parts]) -> None:
 _slopes_on_team = on_team(_slope_jobs)
 
 
-@hessian_kernel
+@kernel
 def find_slopes(team: Team, batch: Any, plan: Any, upstream: Any, out: Any) -> None:
     """It takes plain tuples, as the kernels of `vine/cpu` do."""
     named = Batch(Parts(*batch[0]), batch[1], batch[2], Shape(*batch[3]))

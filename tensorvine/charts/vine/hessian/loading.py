@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tensorvine.charts.hessian.sums import shared_part, where
 from tensorvine.charts.vine.cpu.layout import (
     LANES,
     LEFT_ARC,
@@ -22,7 +21,8 @@ from tensorvine.charts.vine.cpu.layout import (
 from tensorvine.charts.vine.cpu.task import Floats
 from tensorvine.charts.vine.cpu.transfer import fill
 from tensorvine.kernels.cpu.compiling import routine
-from tensorvine.kernels.cpu.vectors import maximum, minimum, view
+from tensorvine.kernels.cpu.derivatives import shared_part
+from tensorvine.kernels.cpu.vectors import maximum, minimum, view, where
 
 # What a sweep does with the values of a row.
 _BOUND, _CENTRE, _CLEAR = range(3)
