@@ -51,6 +51,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.grammar_layer --device $(DEVICE)
 ifeq ($(DEVICE),cpu)
 	$(BIN)/python -m benchmarks.through_marginals
+	$(BIN)/python -m benchmarks.labelled_layers
 endif
 
 paper: $(READY)

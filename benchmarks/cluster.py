@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--model", help="in place of the bundled one")
     parser.add_argument("--words", type=int, default=800_000)
     parser.add_argument("--workers", type=int, default=len(os.sched_getaffinity(0)))
-    parser.add_argument("--page", type=Path, default=Path("docs/guides/cluster.md"))
+    parser.add_argument("--page", type=Path, default=Path("docs/benchmarks.md"))
     given = parser.parse_args()
     sentences, cores = list(english(given.treebanks, given.words)), given.workers
     words = sum(map(len, sentences))
@@ -93,6 +93,7 @@ def main() -> None:
             f"is at plain `parse`'s peak of {memory:.2f} GB for each worker, without Ray's own.",
             table(["cores", "a billion words", "memory"], sizes),
         ],
+        "cluster",
     )
 
 

@@ -43,14 +43,14 @@ class Bench(NamedTuple):
 
 
 def seconds(*arguments: object) -> float:
-    """Of a new Python process."""
+    """Time a new Python process with these arguments."""
     start = time.perf_counter()
     subprocess.run([sys.executable, *map(str, arguments)], check=True)
     return time.perf_counter() - start
 
 
 def english(treebanks: Path, words: int) -> Iterator[tv.Sentence]:
-    """EWT and GUM with only their forms and spacing, again from the start if they run out."""
+    """Yield EWT and GUM with only their forms and spacing, and start again if they run out."""
     files = sorted(treebanks.glob("en_*/*.conllu"))
     for sentence in cycle(chain.from_iterable(map(tv.read_conllu, files))):
         if words <= 0:
@@ -122,7 +122,7 @@ def main() -> None:
     parser.add_argument("--model", help="in place of the bundled one")
     parser.add_argument("--words", type=int, default=500_000)
     parser.add_argument("--peer", type=Path, default=Path("runs/udpipe-ewt.model"))
-    parser.add_argument("--page", type=Path, default=Path("docs/speed.md"))
+    parser.add_argument("--page", type=Path, default=Path("docs/benchmarks.md"))
     given = parser.parse_args()
     if not given.peer.exists():
         udpipe.train(given.treebanks / "en_ewt" / "train.conllu", given.peer)

@@ -31,7 +31,7 @@ Runs = dict[str, Callable[[], object]]
 def contenders(
     batch: int, words: int, labels: int | None, device: torch.device = CPU
 ) -> tuple[Runs, Runs]:
-    """Runs for the log partition and for the best tree. Each gets the same scores in its layout."""
+    """Return runs for the log partition and for the best tree, all on the same scores."""
     scores = torch.randn(batch, words, words, *([labels] if labels else []), device=device)
     lengths = torch.full((batch,), words, device=device)
     with_labels = scores.view(batch, words, words, -1).clone()
@@ -87,7 +87,7 @@ def against_peers(device: torch.device) -> None:
 
 
 def random_mask(batch: int, words: int, share: float) -> Tensor:
-    """A random tree for each sentence, and cells drawn uniformly until `share` are open."""
+    """Open a random tree in each sentence, and then random cells until `share` are open."""
     tree = SpanCRF(torch.zeros(batch, words, words)).sample() >= 0
     priority = (torch.rand(batch, words, words) + tree).triu().flatten(1)
     count = round(share * words * (words + 1) / 2)

@@ -3,7 +3,6 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -11,13 +10,14 @@ import torch_struct
 from torch import Tensor
 
 import tensorvine as tv
-from benchmarks.timing import backward, machine, side_by_side, table, write_results
+from benchmarks.timing import backward, machine, page_with, side_by_side, table, write_results
 
 SIZES = [(64, 25), (64, 40), (16, 128)]
 MAIN_SIZE = (64, 40)
 K = 8
 LABELS = 50
 ATTENTION, ENTROPY = "marginals + backward", "entropy + backward"
+MARKER = "marginals"
 
 
 class Contender(NamedTuple):
@@ -32,7 +32,7 @@ def weighted(marginals: Tensor, weights: Tensor) -> Tensor:
 
 
 def peer(kind: Any, scores: Tensor, weights: Tensor, **options: Any) -> Contender:
-    """Its entropy is one pass in its entropy semiring, and so needs no second derivative."""
+    """Return torch-struct's runs. Its entropy takes one semiring pass, and no second derivative."""
     leaf, lengths = scores.clone().requires_grad_(), torch.full((len(scores),), scores.shape[1])
     layer = partial(kind, leaf, lengths, **options)
     runs = {
@@ -91,40 +91,44 @@ def spans(batch: int, words: int, labels: int | None = None) -> tuple[Contender,
     return ours, peer(torch_struct.TreeCRF, scores, weights)
 
 
-def race(work: str, ours: Contender, theirs: Contender, rounds: int) -> list[str]:
-    """The two times and their ratio, once the two gradients have been seen to agree."""
+def checked(work: str, ours: Contender, theirs: Contender) -> dict[str, Callable[[], Tensor]]:
+    """Return the two runs, after checking that their results and gradients agree."""
     torch.testing.assert_close(ours.runs[work](), theirs.runs[work](), rtol=1e-3, atol=1e-2)
     # Torch-struct's log-space float32 keeps about three digits at 128 words.
     gradient = theirs.gradient()
     assert (ours.gradient() - gradient).norm() < 5e-3 * gradient.norm()
-    times = side_by_side({"ours": ours.runs[work], "theirs": theirs.runs[work]}, rounds)
-    fast, slow = times["ours"], times["theirs"]
+    return {"ours": ours.runs[work], "torch-struct": theirs.runs[work]}
+
+
+def race(work: str, ours: Contender, theirs: Contender, rounds: int) -> list[str]:
+    """Return the two times and their ratio."""
+    fast, slow = side_by_side(checked(work, ours, theirs), rounds).values()
     return [f"{fast * 1e3:.2f}", f"{slow * 1e3:.0f}", f"{slow / fast:.0f}x"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--page", type=Path, default=Path("docs/guides/compile.md"))
+    parser.add_argument("--page", type=page_with(MARKER), default="docs/benchmarks.md")
     parser.add_argument("--rounds", type=int, default=11)
     options = parser.parse_args()
-    if not options.page.is_file() or "<!-- end of results -->" not in options.page.read_text():
-        parser.error(f"expected {options.page} to be a page with markers for the results")
     # Torch-struct's distributions fail current torch's argument validation.
     torch.distributions.Distribution.set_default_validate_args(False)
     torch.manual_seed(0)
-    layers = [
-        *(("`VineCRF`", size, vines, None) for size in SIZES),
-        (f"`VineCRF`, k = {K} (peer: masked)", MAIN_SIZE, vines, K),
-        *(("`SpanCRF`", size, spans, None) for size in SIZES),
-        (f"`SpanCRF`, {LABELS} labels", MAIN_SIZE, spans, LABELS),
+    banded = f"`VineCRF`, k = {K} (peer: masked)"
+    # `labelled_layers` measures the other combinations, so that no figure is written twice.
+    cases = [
+        (ATTENTION, banded, MAIN_SIZE, vines, K),
+        (ATTENTION, f"`SpanCRF`, {LABELS} labels", MAIN_SIZE, spans, LABELS),
+        *((ENTROPY, "`VineCRF`", size, vines, None) for size in SIZES),
+        (ENTROPY, banded, MAIN_SIZE, vines, K),
+        *((ENTROPY, "`SpanCRF`", size, spans, None) for size in SIZES),
     ]
     rows = [
         [work, name, f"{batch}x{words}", *race(work, *make(batch, words, extra), options.rounds)]
-        for work in (ATTENTION, ENTROPY)
-        for name, (batch, words), make, extra in layers
+        for work, name, (batch, words), make, extra in cases
     ]
     header = ["work", "layer", "batch x words", "ours, ms", "torch-struct, ms", "speed-up"]
-    write_results(options.page, [machine(), table(header, rows)])
+    write_results(options.page, [f"Measured on {machine()}.", table(header, rows)], MARKER)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def runnable(runs: dict[str, Run], device: torch.device) -> dict[str, Run]:
 
 
 def _finished(run: Callable[[], object], device: torch.device) -> Callable[[], object]:
-    """A call only queues an accelerator's work, so wait for that too."""
+    """Make the run wait for an accelerator, as a call only queues its work."""
 
     def waiting() -> None:
         run()
@@ -78,10 +78,15 @@ def side_by_side(
     rounds: int = 21,
     seconds: float = 0.05,
     device: torch.device = CPU,
+    warm_up: bool = True,
 ) -> dict[Name, float]:
-    """Median seconds a call. The runs take turns, so that a slow spell of the machine hits all."""
+    """Return each run's median seconds for a call.
+
+    The runs take turns, so that a slow spell of the machine hits them all. Turn `warm_up` off only
+    for runs that have been called before.
+    """
     runs = {name: _finished(run, device) for name, run in runs.items()}
-    for run in runs.values():
+    for run in runs.values() if warm_up else ():
         for _ in range(1 if device.type == "cpu" else _ACCELERATOR_WARM_UP):
             run()
     medians: dict[Name, list[float]] = {name: [] for name in runs}
@@ -101,13 +106,13 @@ def milliseconds(times: Mapping[str, float], name: str, decimals: int) -> str:
 
 
 def speed_up(times: Mapping[str, float], name: str, peers: Iterable[str], decimals: int) -> str:
-    """Over the fastest of the peers that ran."""
+    """Format the speed-up of the named run over the fastest of the peers that ran."""
     theirs = [times[peer] for peer in peers if peer in times]
     return f"{min(theirs) / times[name]:.{decimals}f}x" if theirs and name in times else "-"
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    """A Markdown table."""
+    """Format the rows as a Markdown table."""
     lines = [list(header), *map(list, rows)]
     lines.insert(1, ["---"] * len(lines[0]))
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
@@ -132,17 +137,31 @@ print(int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) * 1
 
 
 def in_new_process(program: str) -> float:
-    """The number that it prints."""
+    """Run the program in a new Python process, and return the number that it prints."""
     return float(subprocess.check_output([sys.executable, "-c", program]))
 
 
 def peak_memory(program: str) -> float:
-    """In bytes, of a whole new process. Linux only."""
+    """Return the peak bytes of a new process that runs the program. This works only on Linux."""
     return in_new_process(program + _PRINT_PEAK)
 
 
+def page_with(marker: str) -> Callable[[str], Path]:
+    """Return an argparse type that refuses a page without the markers, before anything is timed."""
+
+    def page(name: str) -> Path:
+        path = Path(name)
+        if not path.is_file() or f"<!-- end of {marker} -->" not in path.read_text():
+            raise argparse.ArgumentTypeError(
+                f"expected {name} to be a page with markers for {marker}"
+            )
+        return path
+
+    return page
+
+
 def write_results(page: Path, sections: list[str], marker: str = "results") -> None:
-    """Print them, and put them between the page's markers."""
+    """Print the sections, and put them between the page's markers."""
     results = "\n\n".join(sections)
     print(results)
     between = re.compile(rf"(?<=<!-- {marker} -->\n).*(?=<!-- end of {marker} -->)", re.DOTALL)

@@ -35,7 +35,7 @@ Runs = dict[str, Callable[[], Tensor]]
 def contenders(
     batch: int, words: int, single_root: bool, deviation: float = 1, device: torch.device = CPU
 ) -> tuple[Runs, Runs]:
-    """Runs for the log partition and for the best tree. Each gets the same scores in its layout."""
+    """Return runs for the log partition and for the best tree, all on the same scores."""
     scores, root = (
         deviation * torch.randn(batch, words, words, device=device),
         deviation * torch.randn(batch, words, device=device),
@@ -85,7 +85,10 @@ def banded(
 
 
 def multiply_adds(batch: int, words: int) -> int:
-    """One a term inside and two outside, for the chart's three sums and the spine's two."""
+    """Count the multiply-adds: three for each term of the chart's three sums and the spine's two.
+
+    The inside pass takes one of the three, and the outside pass two.
+    """
     return 3 * batch * sum((words - width) * (3 * width + 2) for width in range(1, words))
 
 

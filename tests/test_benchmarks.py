@@ -9,7 +9,7 @@ from tests.conftest import ROOT
 
 pytest.importorskip("supar")
 
-from benchmarks import span_layer, vine_layer
+from benchmarks import labelled_layers, span_layer, through_marginals, vine_layer
 
 META = torch.device("meta")
 TINY = {
@@ -23,7 +23,7 @@ benchmarks = pytest.mark.parametrize("benchmark", TINY, ids=lambda module: modul
 
 @pytest.fixture
 def run_tiny(monkeypatch, capsys):
-    """Gives the tables' rows, and the devices that were named to the timer or held a result."""
+    """Return the tables' rows, and the devices that were named to the timer or held a result."""
 
     def run(benchmark, *arguments):
         devices = set()
@@ -66,6 +66,71 @@ def test_another_device_holds_every_run_and_changes_no_page(benchmark, run_tiny,
     ours = rows[0].index("ours, ms")
     timed = {row[0] for row in rows if row[ours].startswith("1000.")}
     assert {"log partition + backward", "best tree"} <= timed
+
+
+@pytest.fixture
+def pages(monkeypatch, tmp_path):
+    """Work on copies of the real pages, and return the text between a page's markers."""
+    (tmp_path / "docs").mkdir()
+    for name in ("README.md", "docs/benchmarks.md"):
+        (tmp_path / name).write_text((ROOT / name).read_text())
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["bench"])
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
+
+    def between(name, marker):
+        before, _, rest = (tmp_path / name).read_text().partition(f"<!-- {marker} -->")
+        written, _, after = rest.partition(f"<!-- end of {marker} -->")
+        original = (ROOT / name).read_text()
+        assert original.startswith(before)
+        assert original.endswith(after)
+        return written
+
+    return between
+
+
+def test_the_headline_table_is_written_to_both_pages(pages, monkeypatch):
+    def untimed(runs, rounds, warm_up):
+        times = {"ours": 0.04, "torch-struct": 0.02, "SuPar": 0.08}
+        return {name: times[name] for name in runs}
+
+    sizes = {"LABELLED": (3, 6, 2), "GRAMMAR": (2, 4, 2, 3), "RANKED_GRAMMAR": (2, 3, 2, 3)}
+    sizes |= {"UNLABELLED": [(2, 4), (2, 5)], "BANDED": (2, 4, 2)}
+    for name, value in {**sizes, "side_by_side": untimed}.items():
+        monkeypatch.setattr(labelled_layers, name, value)
+    labelled_layers.main()
+    for name, rows in {"README.md": 15, "docs/benchmarks.md": 20}.items():
+        written = pages(name, "layers")
+        assert timing.machine() in written
+        assert written.count("| **0.50x** |\n") == rows
+
+
+def test_the_table_of_second_derivatives_is_written(pages, monkeypatch):
+    def untimed(runs, rounds):
+        return dict.fromkeys(runs, 1.0)
+
+    sizes = {"SIZES": [(2, 4)], "MAIN_SIZE": (2, 4), "K": 2, "LABELS": 2}
+    for name, value in {**sizes, "side_by_side": untimed}.items():
+        monkeypatch.setattr(through_marginals, name, value)
+    through_marginals.main()
+    assert pages("docs/benchmarks.md", "marginals").count("| 1x |\n") == 5
+
+
+@pytest.mark.parametrize("wrong", [1.01, float("nan")])
+def test_a_peer_with_another_answer_is_not_timed(wrong):
+    contenders = {
+        "ours": labelled_layers.differentiated(lambda x: x, torch.ones(2)),
+        "SuPar": labelled_layers.differentiated(lambda x: x * wrong, torch.ones(2)),
+    }
+    with pytest.raises(AssertionError, match="SuPar gives another answer"):
+        labelled_layers.checked("work", "size", contenders)
+
+
+def test_a_page_without_markers_is_refused_before_any_timing(pages, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["bench", "--page", "README.md"])
+    with pytest.raises(SystemExit, match="2"):
+        through_marginals.main()
+    assert "expected README.md to be a page with markers" in capsys.readouterr().err
 
 
 def test_the_banded_run_is_on_the_device_too():

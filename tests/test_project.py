@@ -39,6 +39,14 @@ def test_the_readme_lists_every_page():
     assert [page for page in PAGES if page.parts[0] == "docs" and f"({page})" not in readme] == []
 
 
+@pytest.mark.parametrize("given", ["gold tokens", "raw text"])
+def test_the_benchmarks_quote_the_bundled_models_card(given):
+    card = (ROOT / "tensorvine/models/en_ewt/README.md").read_text()
+    *_, upos, _, _, las = re.search(rf"\*\*test, {given}\*\* \| (.*) \|", card)[1].split(" | ")
+    row = f"| English-EWT test, {given} | UPOS {upos}, LAS {las} |"
+    assert row in (ROOT / "docs/benchmarks.md").read_text()
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in (ROOT / page).read_text()], ids=str
 )
