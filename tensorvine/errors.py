@@ -5,7 +5,16 @@ from typing import Any
 
 
 class UserError(ValueError):
-    """Bad input, a bad setting or a bad model. Commands print it as one line and exit with 2."""
+    """Bad input, a bad setting or a bad model. Commands print it as one line and exit with 2.
+    Args:
+        problem: What is wrong.
+        source: The file that it is in, if any.
+        line: The line of that file, from 1.
+
+    Example:
+        >>> print(UserError("FORM is empty", "dev.conllu", 7))
+        dev.conllu:7: FORM is empty
+    """
 
     def __init__(self, problem: str, source: object = None, line: int | None = None) -> None:
         place = "" if source is None else f"{source}: " if line is None else f"{source}:{line}: "
@@ -13,11 +22,10 @@ class UserError(ValueError):
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Torch tells of it only in a `RuntimeError`'s words."""
-    said = isinstance(error, RuntimeError) and re.search(
-        "allocate memory|out of memory", str(error)
-    )
-    return isinstance(error, MemoryError) or bool(said)
+    """Return whether memory ran out. Torch says so only in the text of a `RuntimeError`."""
+    if isinstance(error, RuntimeError):
+        return bool(re.search("allocate memory|out of memory", str(error)))
+    return isinstance(error, MemoryError)
 
 
 def is_size(value: Any, least: int) -> bool:

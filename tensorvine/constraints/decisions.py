@@ -1,9 +1,7 @@
 """From a tagger's ROOT, LEFT and RIGHT probabilities to hard constraints on a vine chart."""
 
 from dataclasses import dataclass
-from functools import cache
 from numbers import Real
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +11,8 @@ from torch import Tensor
 
 from tensorvine.charts.vine import parses
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tensorvine.distributions.arguments import check_scores, check_shape, checked_lengths
+from tensorvine.constraints.tagger import check_word_scores
+from tensorvine.distributions.arguments import check_shape
 from tensorvine.errors import checked_size
 from tensorvine.kernels.cpu import import_kernels
 
@@ -22,7 +21,13 @@ FREE = -1
 
 
 class HeadScores(NamedTuple):
-    """The probability that each word is a root, or has the word before or after it as its head."""
+    """Each word's probabilities, from a `HeadTagger` or from any other model.
+    Args:
+        root: The probability that the word is a root.
+        left: The probability that its head is the word before it.
+        right: The probability that its head is the word after it.
+        lengths: The number of words in each sentence.
+    """
 
     root: Float[Tensor, "batch words"]
     left: Float[Tensor, "batch words"]
@@ -30,45 +35,55 @@ class HeadScores(NamedTuple):
     lengths: Int[Tensor, " batch"]
 
     def possible(self) -> Float[Tensor, "batch words 3"]:
-        """With 0 for NaN, on padding, and where the head would be outside the sentence."""
-        for name, part in zip(QUESTIONS, self, strict=False):
-            check_scores(name, part)
-            if part.dim() != 2:
-                raise ValueError(f"expected {name} of shape [batch, words], got {list(part.shape)}")
-            check_shape(name, part, self.root.shape)
-        batch, words = self.root.shape
-        lengths = checked_lengths(self.lengths, batch, words, self.root.device)[:, None]
-        word = torch.arange(words, device=lengths.device)
+        """Stack the three probabilities, with 0 for NaN, padding and heads outside the sentence."""
+        lengths = check_word_scores(self)[:, None]
+        word = torch.arange(self.root.shape[1], device=lengths.device)
         inside = torch.stack([word < lengths, (word > 0) & (word < lengths), word < lengths - 1], 2)
         return torch.stack(self[:3], 2).detach().nan_to_num(0).where(inside, 0)
 
 
 def tagged_heads(words: int, device: torch.device) -> Int[Tensor, "words 3"]:
-    """The head that a yes to each question gives each word."""
+    """Return the head that a yes to each question gives each word."""
     word = torch.arange(words, device=device)
     return torch.stack([0 * word, word, word + 2], 1)
 
 
 class Decisions(NamedTuple):
-    """Heads as in CoNLL-U, with -1 for a word that is left free."""
+    """The heads that a tagger has fixed.
+    Args:
+        heads: Heads as in CoNLL-U, with -1 for a word that is left free.
+        confidence: The probability of each decision, and 0 for a free word.
+    """
 
     heads: Int[Tensor, "batch words"]
     confidence: Float[Tensor, "batch words"]
 
     def only(self, kept: Bool[Tensor, "batch words"]) -> "Decisions":
+        """Return the decisions at some words, and free the rest.
+        Args:
+            kept: Whether each word keeps its decision.
+        """
         return Decisions(self.heads.where(kept, FREE), self.confidence.where(kept, 0))
 
     def relaxed(self, k: int | None = None, *, single_root: bool) -> "Decisions":
-        """Drops each decision that, with the surer ones kept, would leave no parse under k."""
+        """Drop each decision that, together with the surer ones, would leave no parse.
+        Args:
+            k: The longest arc allowed, or None for no bound.
+            single_root: Whether a parse must have exactly one root.
+
+        Example:
+            >>> cycle = Decisions(torch.tensor([[2, 1]]), torch.tensor([[0.9, 0.8]]))
+            >>> cycle.relaxed(single_root=True).heads
+            tensor([[ 2, -1]])
+        """
         words = self.heads.shape[1]
         k = words if k is None else min(words, checked_size("k", k, min(1, words - 1)))
         heads = self.heads.cpu().contiguous()
         order = self.confidence.cpu().argsort(dim=1, descending=True, stable=True).contiguous()
         kept = torch.full_like(heads, FREE)
-        other_ends = np.empty(words, np.int64)
-        _kernels().keep_consistent(
-            heads.numpy(), order.numpy(), k, bool(single_root), kept.numpy(), other_ends
-        )
+        arrays = heads.numpy(), order.numpy(), kept.numpy(), np.empty(words, np.int64)
+        relaxing = import_kernels("tensorvine.constraints.relaxing")
+        relaxing.keep_consistent(relaxing.RelaxTask(*arrays, k, bool(single_root)))
         return self.only(kept.to(self.heads.device) != FREE)
 
     def mask(
@@ -78,7 +93,12 @@ class Decisions(NamedTuple):
         *,
         dense: bool = False,
     ) -> tuple[Float[Tensor, "batch words slots"], Float[Tensor, "batch words"]]:
-        """The scores of a `VineCRF`, with -inf for every other head of a decided word."""
+        """Return a `VineCRF`'s scores, with -inf for every other head of a decided word.
+        Args:
+            arcs: The arc scores, as `VineCRF` takes them.
+            root: The root scores.
+            dense: Whether `arcs` is [batch, head, dependent], as for `VineCRF.from_dense`.
+        """
         check_shape("root", root, (*self.heads.shape, *root.shape[2:]))
         check_shape("arcs", arcs, (*self.heads.shape, *arcs.shape[2:]))
         heads = self.heads.to(arcs.device)
@@ -88,14 +108,19 @@ class Decisions(NamedTuple):
         return masked.arcs, masked.root
 
 
-@cache
-def _kernels() -> ModuleType:
-    return import_kernels("tensorvine.constraints.relaxing")
-
-
 @dataclass(frozen=True, kw_only=True)
 class Thresholds:
-    """The probability above which each answer is a decision. None asks no such question."""
+    """The probability above which a yes becomes a decision. None never decides.
+    Args:
+        root: The threshold for "the word is a root".
+        left: The threshold for "its head is the word before it".
+        right: The threshold for "its head is the word after it".
+
+    Example:
+        >>> low, high = torch.tensor([[0.1, 0.1]]), torch.tensor([[0.95, 0.1]])
+        >>> Thresholds(right=0.9).decide(HeadScores(low, low, high, [2])).heads
+        tensor([[ 2, -1]])
+    """
 
     root: float | None = None
     left: float | None = None
@@ -107,7 +132,10 @@ class Thresholds:
                 raise ValueError(f"expected {name} to be a number from 0 to 1, got {value!r}")
 
     def decide(self, scores: HeadScores) -> Decisions:
-        """A word that passes several thresholds takes its likeliest answer."""
+        """Return the decisions. A word that passes several thresholds takes its likeliest answer.
+        Args:
+            scores: The probabilities of a batch.
+        """
         chances = HeadScores(*scores).possible()
         least = chances.new_tensor([1 if own is None else own for own in vars(self).values()])
         confidence, question = chances.where(chances > least, 0).max(2)
@@ -118,7 +146,7 @@ class Thresholds:
 def threshold_for(
     precision: float, chances: Float[Tensor, " words"], answers: Bool[Tensor, " words"]
 ) -> float:
-    """The lowest threshold from 0.5 whose decisions are this precise; 1 if there is none."""
+    """Return the lowest threshold from 0.5 whose decisions are this precise, or else 1."""
     likely = chances > 0.5
     ranked, order = chances[likely].sort(descending=True)
     below = torch.cat([ranked[1:], ranked.new_full((1,), 0.5)])[: len(ranked)]

@@ -1,12 +1,14 @@
 """A small sequence model that answers several yes-or-no questions about each word."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from tensorvine.constraints import chains
+from tensorvine.distributions.arguments import check_scores, check_shape, checked_lengths
 from tensorvine.encoders.hashed import HashedEmbedding
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
 from tensorvine.errors import checked_size
@@ -24,8 +26,19 @@ def check_words(sentences: Words) -> None:
         raise ValueError("expected a list of sentences, each a list of one or more words")
 
 
+def check_word_scores(scores: Any) -> Int[Tensor, " batch"]:
+    """Check a named tuple of three [batch, words] tensors and `lengths`, and return those."""
+    for name, part in zip(scores._fields[:3], scores, strict=False):
+        check_scores(name, part)
+        if part.dim() != 2:
+            raise ValueError(f"expected {name} of shape [batch, words], got {list(part.shape)}")
+        check_shape(name, part, scores[0].shape)
+    batch, words = scores[0].shape
+    return checked_lengths(scores.lengths, batch, words, scores[0].device)
+
+
 class Tagger(nn.Module):
-    """Each question has a Markov chain of its own, over one encoder."""
+    """One BiLSTM encoder, with a Markov chain for each question."""
 
     def __init__(
         self, questions: int, *, order: int, hidden: int, layers: int, buckets: int, fast: bool
@@ -50,7 +63,7 @@ class Tagger(nn.Module):
         return self.context(vectors, lengths), lengths
 
     def _factors(self, vectors: Vectors) -> chains.Factors:
-        """A sentence's chains are neighbours."""
+        """Score the n-grams of tags. Row `sentence * questions + question` is one chain."""
         factors = self.head(vectors).float().unflatten(2, (self.questions, -1))
         return factors.transpose(1, 2).flatten(0, 1)
 
@@ -60,17 +73,12 @@ class Tagger(nn.Module):
         lengths: Int[Tensor, " batch"],
         answers: Bool[Tensor, "batch words questions"],
     ) -> Float[Tensor, ""]:
-        """The negative log likelihood, for each word."""
+        """Return the answers' negative log likelihood per word."""
         tags = answers.to(lengths.device).mT.flatten(0, 1)
         each = lengths.repeat_interleave(self.questions)
         return -chains.log_likelihood(self._factors(vectors), tags, each).sum() / lengths.sum()
 
-    def _ratios(self, sentences: Words) -> tuple[Float[Tensor, "batch questions words"], Tensor]:
-        with torch.no_grad():
-            vectors, lengths = self._encode(sentences)
-            return self._ratios_of(vectors, lengths), lengths
-
-    def _ratios_of(
+    def _log_ratios(
         self, vectors: Vectors, lengths: Int[Tensor, " batch"]
     ) -> Float[Tensor, "batch questions words"]:
         each = lengths.repeat_interleave(self.questions)

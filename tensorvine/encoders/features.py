@@ -1,7 +1,6 @@
-"""Word vectors from the features that training saw, each with a row of its own.
-
-A feature is known by its hash, so a model holds no text. One that is not known takes its kind's
-spare row, which training learns by hiding rare features.
+"""Word vectors from the features that training saw, each of which has a row of its own.
+A feature is known by its hash, so a model holds no text. An unknown feature takes the UNK row of
+its kind, which training learns by dropping rare features.
 """
 
 from collections import Counter
@@ -15,20 +14,19 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from tensorvine.encoders.memo import WordMemo
-from tensorvine.encoders.spelling import shape
+from tensorvine.encoders.spelling import WordMemo, padded, shape
 from tensorvine.treebank.sentences import normalised
 
 KINDS = 12
-# How often training hides each kind, however common it is.
+# How often training drops each kind of feature, however common the feature is.
 _DROPOUT = (0.1, 0.1, 0.05, 0.1, 0.1, 0.1, 0.05, 0.05, 0.1, 0.1, 0.1, 0.02)
-# A feature seen this many times is hidden half of the time, beside that.
+# A feature seen this many times is also dropped half of the time for being rare.
 _RARE = 1.0
 _PLAIN = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
 
 
 def _hashes(word: str) -> list[int]:
-    """Saved models depend on these, so they must not change."""
+    """Hash a word's features. Saved models depend on these, so they must not change."""
     word = normalised(word if word.isascii() else word.translate(_PLAIN))
     lower = word.lower()
     features = (
@@ -45,7 +43,7 @@ def _rows(row_of: Mapping[int, int], word: str) -> bytes:
 
 
 def commonest_features(words: Mapping[str, int], most: int) -> dict[int, int]:
-    """Hashes and their counts. Of the features seen once, only whole words are worth a row."""
+    """Count the features by hash. Of those seen once, keep only whole words."""
     counts: Counter[int] = Counter()
     whole = set()
     for word, count in words.items():
@@ -62,7 +60,7 @@ class FeatureEmbedding(nn.Module):
     rarity: Float[Tensor, " rows"]
 
     def __init__(self, counts: Mapping[int, int], table: Float[Tensor, "rows size"]) -> None:
-        """The table has `KINDS` spare rows, and then one for each of the counted features."""
+        """The table has `KINDS` UNK rows, and then one for each of the counted features."""
         super().__init__()
         self.table = nn.EmbeddingBag(len(table), table.shape[1], mode="sum", _weight=table)
         self.register_buffer("features", torch.from_numpy(np.fromiter(counts, np.int64)))
@@ -72,15 +70,12 @@ class FeatureEmbedding(nn.Module):
         self._rows = WordMemo(partial(_rows, row_of))
 
     def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
-        lengths = np.array([len(words) for words in sentences])
         packed = b"".join(map(self._rows.__getitem__, chain.from_iterable(sentences)))
-        found = np.frombuffer(packed, np.int32)
-        padded = np.zeros((len(lengths), lengths.max(), KINDS), np.int32)
-        padded[np.arange(lengths.max()) < lengths[:, None]] = found.reshape(-1, KINDS)
-        rows = torch.from_numpy(padded).to(self.rarity.device).flatten(0, 1)
+        batch = padded(np.frombuffer(packed, np.int32).reshape(-1, KINDS), sentences)
+        rows = batch.to(self.rarity.device).flatten(0, 1)
         if self.training:
-            # One draw for a word, so that its rarest features go first, as in an unseen word.
+            # A word has one draw, so its rarest features go first, as in an unseen word.
             hidden = torch.rand_like(self.rarity[rows[:, :1]]) < self.rarity[rows]
             hidden |= torch.rand(rows.shape, device=rows.device) < self.rarity.new_tensor(_DROPOUT)
             rows = rows.where(~hidden, torch.arange(KINDS, dtype=rows.dtype, device=rows.device))
-        return self.table(rows).unflatten(0, padded.shape[:2])
+        return self.table(rows).unflatten(0, batch.shape[:2])

@@ -1,4 +1,4 @@
-"""bfloat16 on the CPU, where it is the faster."""
+"""Chooses bfloat16 on a CPU where it is faster than float32."""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -6,13 +6,13 @@ import torch
 
 
 def has_bfloat16() -> bool:
-    """Elsewhere it is emulated, and slower than float32."""
+    """Return whether the CPU has bfloat16 instructions. Emulating them is slower than float32."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
     return torch.backends.mkldnn.is_available() and native()
 
 
 def fastest(device: torch.device, *, allowed: bool) -> AbstractContextManager[object]:
-    """Other devices are left as the caller set them."""
+    """Autocast to bfloat16 on a CPU that has it. Other devices stay as the caller set them."""
     if allowed and device.type == "cpu" and has_bfloat16():
         return torch.autocast("cpu", torch.bfloat16)
     return nullcontext()

@@ -11,9 +11,8 @@ import torch
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
-from tensorvine.encoders.memo import WordMemo
-from tensorvine.encoders.recurrent import Vectors
-from tensorvine.encoders.windows import windowed
+from tensorvine.encoders.recurrent import Vectors, windowed
+from tensorvine.encoders.spelling import WordMemo
 from tensorvine.errors import UserError
 from tensorvine.treebank.sentences import normalised
 
@@ -30,11 +29,11 @@ def _imported(name: str) -> Any:
         raise UserError(f"a pretrained encoder needs the {name} package; {advice}") from None
 
 
-def _pieces(splitter: Any, stand_in: int, word: str) -> list[int]:
-    # "[SEP]" in a text is only text. Set each time, as a pickled tokenizer forgets it.
+def _pieces(splitter: Any, fallback: int, word: str) -> list[int]:
+    # "[SEP]" in a text must stay text. This is set each time, as a pickled tokenizer forgets it.
     splitter.encode_special_tokens = True
     found = splitter.encode(f" {normalised(word)}", add_special_tokens=False).ids
-    return found[:_PIECES_A_WORD] or [stand_in]
+    return found[:_PIECES_A_WORD] or [fallback]
 
 
 class PretrainedEncoder(nn.Module):
@@ -43,7 +42,7 @@ class PretrainedEncoder(nn.Module):
         super().__init__()
         self._description = [model.config.to_json_string(use_diff=False), tokenizer]
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
-        # They are a third of the weights, and a treebank has few of their pieces.
+        # Embeddings are frozen: they are a third of the weights, and a treebank has few pieces.
         self.model.get_input_embeddings().requires_grad_(False)
         self.dropout, self.size = nn.Dropout(dropout), model.config.hidden_size
         positions = getattr(model.config, "max_position_embeddings", None) or _WINDOW
@@ -59,7 +58,7 @@ class PretrainedEncoder(nn.Module):
 
     @classmethod
     def fetched(cls, name: str, dropout: float) -> Self:
-        """From the hub, or a folder."""
+        """Load a model from the Hugging Face hub, or from a folder."""
         transformers = _imported("transformers")
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
@@ -74,7 +73,7 @@ class PretrainedEncoder(nn.Module):
 
     @classmethod
     def described(cls, description: Sequence[str], dropout: float) -> Self:
-        """With no weights yet, and no download."""
+        """Rebuild the model from its `description`, with no weights and no download."""
         transformers = _imported("transformers")
         config = transformers.AutoConfig.for_model(**json.loads(description[0]))
         return cls(transformers.AutoModel.from_config(config).float(), description[1], dropout)

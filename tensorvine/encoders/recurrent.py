@@ -1,21 +1,29 @@
-"""Word vectors in context."""
+"""Puts word vectors in context: a BiLSTM, and overlapping windows for long sequences."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from tensorvine.encoders.precision import has_bfloat16
+from tensorvine.encoders.precision import fastest, has_bfloat16
 
 Vectors = Float[Tensor, "batch words size"]
 
+Item = TypeVar("Item")
+Encode = Callable[[Sequence[Sequence[Item]]], Float[Tensor, "batch items size"]]
+
+_ITEMS_AT_ONCE = 8192
+# An LSTM is slow on one long sequence, and has met none in training.
+LSTM_WINDOW = 256
+
 
 class BiLSTM(nn.Module):
-    """Gives vectors of size `2 * hidden`, which do not depend on padding.
-
+    """A bidirectional LSTM whose vectors, of size `2 * hidden`, do not depend on padding.
     Each direction is an LSTM of its own over padded input, as torch's packed sequences take a much
-    slower path on the CPU.
+    slower path on the CPU. `fast` computes in bfloat16 on a CPU that has instructions for it. With
+    `residual`, each layer after the first is added to the one below.
     """
 
     def __init__(
@@ -28,10 +36,6 @@ class BiLSTM(nn.Module):
         fast: bool,
         residual: bool = False,
     ) -> None:
-        """`fast` computes in bfloat16 on a CPU that has instructions for it.
-
-        With `residual`, each layer after the first adds to the one below.
-        """
         super().__init__()
         sizes = [size, *[2 * hidden] * (layers - 1)]
         self.forwards = nn.ModuleList(nn.LSTM(inputs, hidden) for inputs in sizes)
@@ -49,11 +53,9 @@ class BiLSTM(nn.Module):
             return steps.flatten(0, 1).index_select(0, rows).view_as(steps)
 
         steps = vectors.transpose(0, 1)
-        precision: AbstractContextManager[object] = nullcontext()
-        if self.fast and steps.is_cpu and steps.dtype == torch.float32 and has_bfloat16():
-            steps, precision = steps.bfloat16(), torch.autocast("cpu", torch.bfloat16)
-        steps = steps.contiguous()
-        with precision:
+        fast = self.fast and steps.is_cpu and steps.dtype == torch.float32 and has_bfloat16()
+        steps = (steps.bfloat16() if fast else steps).contiguous()
+        with fastest(steps.device, allowed=fast):
             for layer, (ahead, back) in enumerate(zip(self.forwards, self.backwards, strict=True)):
                 seen = self._dropped(steps)
                 both = torch.cat([ahead(seen)[0], reverse(back(reverse(seen))[0])], 2)
@@ -62,7 +64,41 @@ class BiLSTM(nn.Module):
         return steps.to(vectors.dtype).transpose(0, 1)
 
     def _dropped(self, steps: Float[Tensor, "words batch size"]) -> Tensor:
-        """The same units are dropped at every word."""
+        """Apply variational dropout, which drops the same units at every word."""
         if not self.training:
             return steps
         return steps * nn.functional.dropout(torch.ones_like(steps[:1]), self.dropout)
+
+
+def windowed(
+    encode: Encode[Item], sequences: Sequence[Sequence[Item]], width: int
+) -> Float[Tensor, "batch items size"]:
+    """Encode sequences in windows that overlap by an eighth of `width` on each side."""
+    longest = max(map(len, sequences))
+    if longest <= width:
+        return encode(sequences)
+    windows = [
+        (row, *window)
+        for row, sequence in enumerate(sequences)
+        for window in _windows(len(sequence), width)
+    ]
+    whole, step = None, max(1, _ITEMS_AT_ONCE // width)
+    for group in (windows[at : at + step] for at in range(0, len(windows), step)):
+        found = encode([sequences[row][start : start + width] for row, start, _, _ in group])
+        if whole is None:
+            whole = found.new_zeros(len(sequences), longest, found.shape[2])
+        for vectors, (row, start, first, end) in zip(found, group, strict=True):
+            whole[row, first:end] = vectors[first - start : end - start]
+    assert whole is not None
+    return whole
+
+
+def _windows(length: int, width: int) -> list[tuple[int, int, int]]:
+    """Return where each window starts, and the first and end of the items that it supplies."""
+    margin, windows, first = width // 8, [], 0
+    while first < length:
+        start = max(0, min(first - margin, length - width))
+        end = length if start + width >= length else start + width - margin
+        windows.append((start, first, end))
+        first = end
+    return windows

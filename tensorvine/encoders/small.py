@@ -1,4 +1,4 @@
-"""The encoder that is trained from nothing: word features into a BiLSTM."""
+"""The encoder that is trained from scratch: word features into a BiLSTM."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,11 +7,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from tensorvine.encoders.features import FeatureEmbedding
-from tensorvine.encoders.recurrent import BiLSTM, Vectors
-from tensorvine.encoders.windows import windowed
-
-# An LSTM is slow on one long sequence, and has met none in training.
-_WINDOW = 256
+from tensorvine.encoders.recurrent import LSTM_WINDOW, BiLSTM, Vectors, windowed
 
 
 class SmallEncoder(nn.Module):
@@ -23,7 +19,7 @@ class SmallEncoder(nn.Module):
         self.size = context.size
 
     def forward(self, sentences: Sequence[Sequence[str]]) -> Vectors:
-        return windowed(self._encode, sentences, _WINDOW)
+        return windowed(self._encode, sentences, LSTM_WINDOW)
 
     def _encode(self, sentences: Sequence[Sequence[str]]) -> Vectors:
         vectors = self.embedding(sentences)

@@ -6,12 +6,11 @@ from tensorvine.kernels.cpu import import_kernels
 
 
 def speed_up(network: nn.Module, *, seven_bits: bool = False) -> None:
-    """Swaps a trained network's LSTMs and linear maps for faster ones, where there are any.
-
-    AVX2 has them only for a network that can do with weights of `seven_bits`.
+    """Replace a trained network's LSTMs and linear maps by int8 ones, if the CPU allows it.
+    AVX2 can use only 7-bit weights, so there the network is changed only with `seven_bits`.
     """
-    kernels = import_kernels("tensorvine.encoders.int8.cpu")
-    if kernels.supported(seven_bits=seven_bits):
+    int8 = import_kernels("tensorvine.encoders.int8.modules")
+    if int8.supported(seven_bits=seven_bits):
         for parent in list(network.modules()):
             for name, child in list(parent.named_children()):
-                setattr(parent, name, kernels.stand_in(child) or child)
+                setattr(parent, name, int8.quantised(child) or child)

@@ -1,4 +1,4 @@
-"""The two steps that numba cannot write: floats to bytes, and a tile of byte products."""
+"""The two steps that need LLVM itself: storing floats as bytes, and multiplying a tile of bytes."""
 
 from itertools import product
 from typing import Any
@@ -19,7 +19,7 @@ _BYTES = ir.VectorType(ir.IntType(8), LANES)
 
 
 def has(feature: str) -> bool:
-    """By what numba compiles for, which may be less than the machine has."""
+    """Return whether numba compiles for a CPU feature. The machine may have more than it uses."""
     return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
@@ -29,7 +29,7 @@ def _pointer(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, start: 
 
 @intrinsic
 def store_bytes(_: Any, array: Any, start: Any, whole_numbers: Any) -> Any:
-    """Each lane, from -127 to 127, as an unsigned byte around `ZERO`."""
+    """Store each lane, from -127 to 127, as an unsigned byte with `ZERO` added."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
         shifted = builder.add(builder.fptosi(args[2], _SUMS), _SUMS([ZERO] * LANES))
@@ -41,7 +41,7 @@ def store_bytes(_: Any, array: Any, start: Any, whole_numbers: Any) -> Any:
 
 
 def _add_products(builder: ir.IRBuilder, total: Any, unsigned: Any, signed: Any) -> ir.Value:
-    """In each lane, the total and the products of four bytes with four others."""
+    """Add, to each lane of the total, the dot product of four bytes with four others."""
 
     def call(name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
         signature = ir.FunctionType(result, [arg.type for arg in args])
@@ -58,10 +58,8 @@ def _add_products(builder: ir.IRBuilder, total: Any, unsigned: Any, signed: Any)
 
 
 @intrinsic
-def multiply_tile(
-    _: Any, rows: Any, row_start: Any, weights: Any, weight_start: Any, depth: Any, tile: Any
-) -> Any:
-    """tile[ROWS, COLUMNS] = rows[ROWS, depth] times weights[depth / 4, COLUMNS, 4], as floats."""
+def multiply_tile(_: Any, rows: Any, weights: Any, weight_start: Any, depth: Any, tile: Any) -> Any:
+    """Set tile[ROWS, COLUMNS] to rows[ROWS, depth] times weights[depth / 4, COLUMNS, 4]."""
     # AVX2's registers hold the sums of only a part of the tile at a time.
     lanes, height, width = (LANES, ROWS, COLUMNS // LANES) if has("avx512vnni") else (8, 2, 4)
     vectors = COLUMNS // lanes
@@ -69,18 +67,17 @@ def multiply_tile(
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
         def pointer(kind: Any, array: Any, start: Any, item: ir.Type) -> ir.Value:
-            return builder.bitcast(
-                _pointer(context, builder, kind, array, start), item.as_pointer()
-            )
+            first = _pointer(context, builder, kind, array, start)
+            return builder.bitcast(first, item.as_pointer())
 
         def load(base: ir.Value, major: ir.Value, step: int, minor: ir.Value) -> ir.Value:
             index = builder.add(builder.mul(major, _INT64(step)), minor)
             return builder.load(builder.gep(base, [index]), align=4)
 
-        left = pointer(rows, args[0], args[1], _INT32)
-        right = pointer(weights, args[2], args[3], integers)
-        out = pointer(tile, args[5], _INT64(0), floats)
-        fours = builder.lshr(args[4], _INT64(2))
+        left = pointer(rows, args[0], _INT64(0), _INT32)
+        right = pointer(weights, args[1], args[2], integers)
+        out = pointer(tile, args[4], _INT64(0), floats)
+        fours = builder.lshr(args[3], _INT64(2))
 
         def fill(own_rows: range, own_vectors: range) -> None:
             places = product(own_rows, own_vectors)
@@ -102,4 +99,4 @@ def multiply_tile(
             fill(range(row, row + height), range(at, at + width))
         return context.get_dummy_value()
 
-    return types.none(rows, types.intp, weights, types.intp, types.intp, tile), emit
+    return types.none(rows, weights, types.intp, types.intp, tile), emit
