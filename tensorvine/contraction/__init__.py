@@ -3,11 +3,10 @@
 After Yli-Jyrä (2012). Only `Cascade` and `count` need the extra `fst`, and nothing needs torch.
 """
 
-from tensorvine.contraction.brackets import BracketError, decode, encode
+from tensorvine.contraction.brackets import BracketError, decode, encode, validate
 from tensorvine.contraction.cascade import Cascade, Parse
-from tensorvine.contraction.counting import count
 from tensorvine.contraction.openfst import LimitError
-from tensorvine.contraction.validation import validate
+from tensorvine.contraction.reductions import count
 
 __all__ = [
     "BracketError",

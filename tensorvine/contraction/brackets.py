@@ -1,13 +1,16 @@
-"""Dependency trees as strings of brackets, and back."""
+"""Writes dependency trees as strings of brackets, reads them back, and validates them.
+
+Arcs that cross go in different planes, and the brackets of each plane are matched by themselves.
+"""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 from urllib.parse import quote, unquote
 
-from tensorvine.contraction.planes import assign_planes
 from tensorvine.errors import UserError
 from tensorvine.treebank.transforms import find_cycle
 
@@ -22,9 +25,21 @@ _NAME = r"([^\s<>/\\()#@~]*)"
 _SYMBOL = re.compile(rf"{_NAME}([<>/\\()@]){_NAME}(?:~([1-9][0-9]{{0,8}}))?")
 _UNKNOWN = "_"
 
+Span = tuple[int, int]
+Crossings = Mapping[int, list[int]]
+
+MOST_CROSSINGS = 1_000_000
+# The fewest planes are hard to find past two. After this many steps, one more plane is allowed.
+_SEARCH_STEPS = 20_000
+
 
 class BracketError(UserError):
-    """A string that is no tree. `kind` says why, and `word`, from 1, says where."""
+    """A string of brackets, or a list of heads, is not a tree.
+    Args:
+        kind: "unmatched bracket", "cycle", "disconnected word", "two heads" or "unknown symbol".
+        word: The word at fault, counted from 1.
+        detail: The rest of the message.
+    """
 
     def __init__(self, kind: str, word: int, detail: str) -> None:
         super().__init__(f"{kind} at word {word}: {detail}")
@@ -34,7 +49,7 @@ class BracketError(UserError):
         return type(self), (self.kind, self.word, self._detail)
 
 
-class Bracket(NamedTuple):
+class _Bracket(NamedTuple):
     text: str
     word: int
     shape: str
@@ -42,7 +57,7 @@ class Bracket(NamedTuple):
     plane: int
 
 
-class Arc(NamedTuple):
+class _MatchedArc(NamedTuple):
     left: int
     right: int
     pair: str
@@ -50,10 +65,10 @@ class Arc(NamedTuple):
     plane: int
 
 
-class Graph(NamedTuple):
+class _BracketGraph(NamedTuple):
     words: int
-    arcs: list[Arc]  # in the order in which they close
-    roots: dict[int, str]  # the marked ones, with their labels
+    arcs: list[_MatchedArc]  # in the order in which they close
+    roots: dict[int, str]  # the words marked as roots, with their labels
 
 
 def encode(
@@ -64,10 +79,17 @@ def encode(
     words: Sequence[str] | None = None,
     directed: bool | None = None,
 ) -> str:
-    """The tree's brackets, in as few planes as it needs. Heads count from 1, with 0 for a root.
+    """Write a tree as a string of brackets, in as few planes as it needs.
+    Args:
+        heads: Each word's head, counted from 1, with 0 for a root.
+        labels: Each word's relation. Bilexical brackets have none.
+        style: "functional" and "undirected" brackets carry relations, and "bilexical" ones words.
+        words: The names for bilexical brackets. The default is the words' numbers.
+        directed: False makes functional or bilexical brackets undirected too.
 
-    Bilexical brackets name their own word, from `words` or else by its number. With
-    `directed=False` they are undirected too.
+    Example:
+        >>> encode([0, 1], ["root", "obj"])
+        '@root /obj # obj>'
     """
     heads = _checked_heads(heads)
     if style not in ("functional", "bilexical", "undirected"):
@@ -83,9 +105,9 @@ def encode(
 
     dependents = [word for word, head in enumerate(heads, start=1) if head]
     spans = [(min(word, heads[word - 1]), max(word, heads[word - 1])) for word in dependents]
-    # Each bracket goes with its place in its word: closing, the nearest first, then opening.
+    # Within a word, closing brackets sort first, then a root's mark, then opening brackets.
     placed: list[list[tuple[int, int, str]]] = [[] for _ in heads]
-    for word, (left, right), plane in zip(dependents, spans, assign_planes(spans), strict=True):
+    for word, (left, right), plane in zip(dependents, spans, _assign_planes(spans), strict=True):
         pair = (LEFTWARD if word == left else RIGHTWARD) if directed else UNDIRECTED
         label, suffix = relations[word - 1], f"~{plane}" if plane > 1 else ""
         opening = forms[left - 1] + pair[0] if bilexical else pair[0] + label
@@ -103,19 +125,26 @@ def encode(
 
 
 def decode(string: str) -> tuple[list[int], list[str] | None]:
-    """The heads, and the labels if the string has any. Several roots must each be marked."""
-    graph = read_graph(string)
-    heads, labels = orient(graph, single_root=False)
+    """Return a string's heads, and its labels or None. Several roots must each be marked.
+    Args:
+        string: Brackets in any style of `encode`.
+
+    Example:
+        >>> decode("@root /obj # obj>")
+        ([0, 1], ['root', 'obj'])
+    """
+    graph = _read_graph(string)
+    heads, labels = _orient(graph, single_root=False)
     if not any(labels):
         return heads, None
     return heads, [unquote(label, errors="surrogatepass") or _UNKNOWN for label in labels]
 
 
-def read_graph(string: str) -> Graph:
-    """Matches the brackets of each plane."""
+def _read_graph(string: str) -> _BracketGraph:
+    """Match the brackets of each plane."""
     if not isinstance(string, str):
         raise UserError(f"expected a string of brackets, found {type(string).__name__}")
-    stacks: dict[int, list[Bracket]] = defaultdict(list)
+    stacks: dict[int, list[_Bracket]] = defaultdict(list)
     word, arcs, roots = 1, [], {}
     for text in string.split():
         if text == BOUNDARY:
@@ -133,11 +162,11 @@ def read_graph(string: str) -> Graph:
     if unclosed := [stack[0] for stack in stacks.values() if stack]:
         first = min(unclosed, key=lambda bracket: bracket.word)
         raise BracketError("unmatched bracket", first.word, f"{first.text} is never closed")
-    return Graph(word, arcs, roots)
+    return _BracketGraph(word, arcs, roots)
 
 
-def orient(graph: Graph, *, single_root: bool) -> tuple[list[int], list[str]]:
-    """Checks that the graph is a tree, and gives each word's head and label."""
+def _orient(graph: _BracketGraph, *, single_root: bool) -> tuple[list[int], list[str]]:
+    """Check that the graph is a tree, and return each word's head and label."""
     node_of = _contracted(graph)
     heads, labels = [0] * graph.words, [""] * graph.words
 
@@ -168,10 +197,9 @@ def orient(graph: Graph, *, single_root: bool) -> tuple[list[int], list[str]]:
     return heads, labels
 
 
-def _contracted(graph: Graph) -> list[int]:
-    """Contracts each arc in turn. Gives, for each word, the first word of the node that it is in.
-
-    An arc with both ends in one node has no boundary left to take with it: it closes a cycle.
+def _contracted(graph: _BracketGraph) -> list[int]:
+    """Contract each arc in turn, and return the first word of the node that each word is in.
+    An arc with both ends in one node has no boundary left to take with it, so it closes a cycle.
     """
     merged = list(range(graph.words + 1))
 
@@ -190,28 +218,26 @@ def _contracted(graph: Graph) -> list[int]:
     return list(map(node, range(graph.words + 1)))
 
 
-def _check_connected(graph: Graph, node_of: list[int], *, single_root: bool) -> None:
+def _check_connected(graph: _BracketGraph, node_of: list[int], *, single_root: bool) -> None:
     nodes = set(node_of[1:])
     marked = {node_of[word] for word in graph.roots}
     if len(nodes) > 1 and (single_root or nodes != marked):
-        sizes = dict.fromkeys(sorted(nodes), 0)
-        for node in node_of[1:]:
-            sizes[node] += 1
-        main = max(sizes, key=lambda node: (node in marked, sizes[node]))
+        sizes = Counter(node_of[1:])
+        main = max(sorted(nodes), key=lambda node: (node in marked, sizes[node]))
         apart = min(nodes - ({main} if single_root else marked | {main}))
         raise BracketError("disconnected word", apart, f"no arcs lead from it to word {main}")
 
 
-def _bracket(text: str, word: int) -> Bracket:
+def _bracket(text: str, word: int) -> _Bracket:
     if found := _SYMBOL.fullmatch(text):
         before, shape, after, plane = found.groups()
         if not (before and after) and not (shape == ROOT and (before or plane)):
             label = after if shape in "</(@" else before
-            return Bracket(text, word, shape, label, int(plane or 1))
+            return _Bracket(text, word, shape, label, int(plane or 1))
     raise BracketError("unknown symbol", word, f"{text[:40]} is not one bracket, nor {BOUNDARY}")
 
 
-def _matched(stack: list[Bracket], closing: Bracket) -> Arc:
+def _matched(stack: list[_Bracket], closing: _Bracket) -> _MatchedArc:
     if not stack:
         raise BracketError("unmatched bracket", closing.word, f"{closing.text} closes nothing")
     opening = stack.pop()
@@ -219,7 +245,7 @@ def _matched(stack: list[Bracket], closing: Bracket) -> Arc:
     if (closing.shape, closing.label) != (pair[1], opening.label):
         detail = f"{closing.text} cannot close {opening.text} of word {opening.word}"
         raise BracketError("unmatched bracket", closing.word, detail)
-    return Arc(opening.word, closing.word, pair, opening.label, opening.plane)
+    return _MatchedArc(opening.word, closing.word, pair, opening.label, opening.plane)
 
 
 def _checked_heads(given: Sequence[int]) -> list[int]:
@@ -227,9 +253,8 @@ def _checked_heads(given: Sequence[int]) -> list[int]:
     if not heads:
         raise UserError("expected the heads of one or more words")
     for word, head in enumerate(heads, start=1):
-        if isinstance(head, bool) or not (
-            isinstance(head, Integral) and 0 <= int(head) <= len(heads)
-        ):
+        is_whole = isinstance(head, Integral) and not isinstance(head, bool)
+        if not (is_whole and 0 <= int(head) <= len(heads)):
             raise UserError(f"word {word}: expected a head from 0 to {len(heads)}, found {head!r}")
     if cycle := find_cycle(heads):
         raise BracketError("cycle", cycle[0], "its heads lead back to it")
@@ -237,7 +262,7 @@ def _checked_heads(given: Sequence[int]) -> list[int]:
 
 
 def _names(what: str, names: Sequence[str] | None, words: int) -> list[str] | None:
-    """With the characters that brackets are made of written as in a URL."""
+    """Check the names, and percent-encode the characters that brackets are made of."""
     if names is None:
         return None
     if isinstance(names, str) or len(names) != words:
@@ -250,3 +275,101 @@ def _names(what: str, names: Sequence[str] | None, words: int) -> list[str] | No
 
 def _escaped(character: str) -> str:
     return "%7E" if character == "~" else quote(character, safe="")
+
+
+class TreeShape(NamedTuple):
+    words: int
+    planes: int
+    levels: int  # the most arcs of one plane over one boundary
+
+
+def validate(string: str, *, single_root: bool = True) -> TreeShape:
+    """Contract every arc, and return the numbers of `words`, `planes` and `levels` that took.
+    Raises `BracketError` unless one node is left.
+
+    Args:
+        string: Brackets in any style of `encode`.
+        single_root: If False, a node may be left for each word that is marked as a root.
+
+    Example:
+        >>> validate("/ / # > /~2 # > # >~2").planes
+        2
+    """
+    graph = _read_graph(string)
+    _orient(graph, single_root=single_root)
+    # An arc is contracted one level after the last of the arcs that it covers in its plane.
+    outermost: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    for arc in graph.arcs:
+        closed, level = outermost[arc.plane], 1
+        while closed and closed[-1][0] >= arc.left:
+            level = max(level, closed.pop()[1] + 1)
+        closed.append((arc.left, level))
+    levels = max((level for closed in outermost.values() for _, level in closed), default=0)
+    return TreeShape(graph.words, max(len(outermost), 1), levels)
+
+
+def _assign_planes(spans: Sequence[Span]) -> list[int]:
+    """Give each span a plane from 1, in as few planes as keep crossing spans apart."""
+    crossed, planes = _crossings(spans), [1] * len(spans)
+    placed: set[int] = set()
+    for first in sorted(crossed):
+        if first not in placed:
+            group = _crossing_group(first, crossed, placed)
+            for arc, plane in _fewest_planes(group, crossed).items():
+                planes[arc] = plane
+    return planes
+
+
+def _crossings(spans: Sequence[Span]) -> Crossings:
+    crossed, pairs = defaultdict(list), 0
+    begun: list[tuple[int, int]] = []  # (-right end, arc), so that the next to end is last
+    for arc in sorted(range(len(spans)), key=lambda arc: (spans[arc][0], -spans[arc][1])):
+        left, right = spans[arc]
+        del begun[bisect_left(begun, (-left, -1)) :]
+        place = bisect_left(begun, (-right + 1, -1))
+        pairs += len(begun) - place
+        if pairs > MOST_CROSSINGS:
+            raise UserError(f"more than {MOST_CROSSINGS:,} pairs of arcs cross")
+        for _, other in begun[place:]:
+            crossed[arc].append(other)
+            crossed[other].append(arc)
+        begun.insert(place, (-right, arc))
+    return crossed
+
+
+def _crossing_group(first: int, crossed: Crossings, placed: set[int]) -> list[int]:
+    """List the arcs that crossings link. Breadth first, each plane is forced if two will do."""
+    group = [first]
+    placed.add(first)
+    for arc in group:
+        fresh = [other for other in crossed[arc] if other not in placed]
+        placed.update(fresh)
+        group += fresh
+    return group
+
+
+def _fewest_planes(group: list[int], crossed: Crossings) -> dict[int, int]:
+    first_fit: dict[int, int] = {}
+    for arc in group:
+        taken = {first_fit.get(other) for other in crossed[arc]}
+        first_fit[arc] = min(set(range(1, len(taken) + 2)) - taken)
+    # First fit is exact up to three planes: in this order it finds two whenever two will do.
+    best = first_fit
+    while max(best.values()) > 3 and (fewer := _fitted(group, crossed, max(best.values()) - 1)):
+        best = fewer
+    return best
+
+
+def _fitted(group: list[int], crossed: Crossings, planes: int) -> dict[int, int] | None:
+    """Fit the group into this many planes by backtracking, or return None."""
+    chosen: dict[int, int] = {}
+    at = steps = 0
+    while 0 <= at < len(group) and steps < _SEARCH_STEPS:
+        arc = group[at]
+        taken = {chosen.get(other) for other in crossed[arc]}
+        untried = range(chosen.pop(arc, 0) + 1, min(planes, at + 1) + 1)
+        if plane := next((plane for plane in untried if plane not in taken), 0):
+            chosen[arc] = plane
+        at += 1 if plane else -1
+        steps += 1 + len(crossed[arc]) // 16
+    return chosen if at == len(group) else None

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from tensorvine.contraction.counting import whole_number
-from tensorvine.contraction.lattice import Bounds, Candidate
+from tensorvine.contraction.lattice import Candidate, SearchBounds
 from tensorvine.contraction.openfst import LATTICE_ARC, MOST_ARCS, Budget, library
 from tensorvine.contraction.patterns import Constraint
+from tensorvine.contraction.reductions import whole_number
 from tensorvine.contraction.search import search
 from tensorvine.errors import UserError
 from tensorvine.process import collector_paused
@@ -19,16 +19,33 @@ MOST_PLANES = 8
 
 
 class Parse(NamedTuple):
+    """One tree that a `Cascade` found.
+    Args:
+        heads: Each word's head, counted from 1, with 0 for a root.
+        labels: Each word's relation, or None if the cascade has no relations.
+        score: The sum of its arcs' scores.
+    """
+
     heads: list[int]
     labels: list[str] | None
     score: float
 
 
 class Cascade:
-    """Finds trees whose arcs fit `planes` planes, with at most `levels` overlapping in each.
+    """A finite-state dependency parser, which allows crossing arcs and regular constraints.
+    Args:
+        single_root: Whether a tree must have exactly one root.
+        levels: The most arcs of one plane that may pass over one gap, or None for no limit.
+        planes: How many planes the arcs may use. One plane gives the projective trees.
+        require: A pattern that a tree's whole string of brackets must match.
+        forbid: A pattern that no part of the string may match.
+        relations: The names of the scores' last axis, if they have one.
+        tag_set: The tags that the patterns may name.
+        most_arcs: The most arcs of one sentence's automata, past which `LimitError` is raised.
 
-    With one plane they are the projective trees. `relations` names the scores' label axis, and
-    `tag_set` holds the tags that `require` and `forbid` may name.
+    Example:
+        >>> Cascade(single_root=True).best(np.zeros((2, 3)), np.array([0.0, 1.0]))
+        Parse(heads=[2, 0], labels=None, score=1.0)
     """
 
     def __init__(
@@ -56,7 +73,13 @@ class Cascade:
     def best(
         self, arcs: Any, root: Any, tags: Sequence[str] | None = None, *, dense: bool = False
     ) -> Parse | None:
-        """The best parse, if there is one. The arguments are those of `topk`."""
+        """Return the best parse, or None if there is none.
+        Args:
+            arcs: The arc scores, as for `topk`.
+            root: The root scores, as for `topk`.
+            tags: Each word's tag, if the constraints name tags.
+            dense: Whether `arcs` is [head, dependent].
+        """
         return next(iter(self.topk(1, arcs, root, tags, dense=dense)), None)
 
     def topk(
@@ -68,10 +91,14 @@ class Cascade:
         *,
         dense: bool = False,
     ) -> list[Parse]:
-        """Up to k parses with different heads, from the best down.
-
-        The scores are one sentence's, as `VineCRF` takes them: a band `[words, 2 * bound + 1]`,
-        or with `dense`, `[head, dependent]`; and `[words]` for the root. -inf forbids.
+        """Return up to k parses with different heads, from the best down.
+        Args:
+            k: How many parses to find.
+            arcs: One sentence's scores as `VineCRF` takes them, [words, 2 * bound + 1], with a last
+                axis for any relations. -inf forbids an arc.
+            root: Each word's score as a root, [words], with the same last axis.
+            tags: Each word's tag, if the constraints name tags.
+            dense: Whether `arcs` is [head, dependent] instead.
         """
         k = whole_number("k", k, 1)
         words, heads, scores = self._listed(_array(arcs), _array(root), dense=dense)
@@ -86,7 +113,10 @@ class Cascade:
         return self.among(words, heads, best, labels if self._relations else None, movable, tags, k)
 
     def by_class(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From `[arcs, relations]`, the best score and relation in each class."""
+        """Return the best score and relation in each class that the constraints tell apart.
+        Args:
+            scores: Each arc's score under each relation, [arcs, relations].
+        """
         classes = range(len(self.constraint.classes))
         masked = (np.where(self._class_of == own, scores, -math.inf) for own in classes)
         found = [(own.max(1), own.argmax(1)) for own in masked]
@@ -102,11 +132,20 @@ class Cascade:
         tags: Sequence[str],
         k: int,
     ) -> list[Parse]:
-        """The k best parses of listed arcs. Only the `movable` may leave the first plane."""
+        """Return the k best parses that use only the listed arcs.
+        Args:
+            words: Each arc's dependent, counted from 1.
+            heads: Each arc's head, with 0 for the root.
+            scores: The best scores that `by_class` returns.
+            labels: The best relations that it returns, or None for parses without labels.
+            movable: Whether each arc may leave the first plane.
+            tags: Each word's tag.
+            k: How many parses to find.
+        """
         rows, classes = np.isfinite(scores).nonzero()
         budget = Budget(self._most_arcs)
         budget.foresee(len(rows) * LATTICE_ARC)
-        # Every parse has one arc a word, so costs can be small, as OpenFst's float32 needs.
+        # Each word has one arc, so its best score can be taken off, to suit OpenFst's float32.
         top = np.full(len(tags) + 1, -math.inf)
         np.maximum.at(top, words, scores.max(1))
         costs = top[words[rows]] - scores[rows, classes]
@@ -114,7 +153,7 @@ class Cascade:
             raise UserError("a word's scores differ by more than 1e30; forbid an arc with -inf")
         columns = (words[rows], heads[rows], classes, costs, movable[rows], rows)
         levels = min(self._levels or len(tags), len(tags) - 1)
-        bounds = Bounds(self._planes, levels, self._single_root, math.inf)
+        bounds = SearchBounds(self._planes, levels, self._single_root, math.inf)
         with collector_paused():
             candidates = list(map(Candidate, *(column.tolist() for column in columns)))
             trees = search(candidates, tags, self.constraint, bounds, k, budget)
@@ -128,7 +167,7 @@ class Cascade:
     def _listed(
         self, arcs: np.ndarray, root: np.ndarray, *, dense: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The dependent, head and scores of each arc inside the sentence, and of each root."""
+        """List the dependent, head and scores of each arc inside the sentence, and each root."""
         axis = (len(self._relations),) if self._relations else ()
         ending = "".join(f", {size}" for size in axis)
         if root.ndim != 1 + len(axis) or root.shape[1:] != axis or not len(root):
@@ -148,7 +187,6 @@ class Cascade:
 
 
 def _array(scores: Any) -> np.ndarray:
-    """Takes a torch tensor too, without importing torch."""
-    return np.asarray(
-        scores.detach().cpu().double() if hasattr(scores, "detach") else scores, float
-    )
+    """Convert scores to float64, from a torch tensor too, without importing torch."""
+    on_host = scores.detach().cpu().double() if hasattr(scores, "detach") else scores
+    return np.asarray(on_host, float)

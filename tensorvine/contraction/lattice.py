@@ -22,9 +22,11 @@ from tensorvine.contraction.openfst import (
 from tensorvine.contraction.patterns import Constraint
 from tensorvine.contraction.reductions import HASH, Alphabet
 
+_TAG, _CLOSING, _OPENING = range(3)
+
 
 class Candidate(NamedTuple):
-    """A head that a word may take. Both count from 1."""
+    """A head that a word may take. Both count from 1, and a head of 0 is the root."""
 
     word: int
     head: int
@@ -39,11 +41,11 @@ class Candidate(NamedTuple):
         return min(self.word, head), max(self.word, head)
 
 
-# No parse may give each word of a cut one of its candidates in the cut.
+# A cut forbids the parses that give every one of its words a candidate from the cut.
 Cut = frozenset[Candidate]
 
 
-class Bounds(NamedTuple):
+class SearchBounds(NamedTuple):
     planes: int
     levels: int
     single_root: bool
@@ -62,11 +64,11 @@ class Lattice(NamedTuple):
 
 
 class _Move(NamedTuple):
-    seen: int  # by the constraint
+    seen: int  # the symbol that the constraint sees
     event: int
-    cost: float
-    gives_head: bool
-    candidate: Candidate | None
+    cost: float = 0.0
+    gives_head: bool = False
+    candidate: Candidate | None = None
 
 
 class _State(NamedTuple):
@@ -75,30 +77,20 @@ class _State(NamedTuple):
     headed: bool = False
     rooted: bool = False
     stacks: tuple[tuple[Candidate, ...], ...] = ()
-    taken: tuple[tuple[int, int], ...] = ()  # the cuts begun, with how many of their words
+    taken: tuple[tuple[int, int], ...] = ()  # each cut begun, and how many of its words are taken
 
 
-_TAG, _CLOSING, _OPENING = range(3)
+# Each move comes with its target, and with what it takes from the beam.
+_Transitions = Iterator[tuple[_Move, _State, float]]
 
 
-def build_lattice(
-    candidates: Sequence[Candidate],
-    tags: Sequence[str],
-    constraint: Constraint,
-    bounds: Bounds,
-    cuts: Sequence[Cut],
-    budget: Budget,
-) -> Lattice:
-    return _Builder(candidates, tags, constraint, bounds, cuts).lattice(budget)
-
-
-class _Builder:
+class LatticeBuilder:
     def __init__(
         self,
         candidates: Sequence[Candidate],
         tags: Sequence[str],
         constraint: Constraint,
-        bounds: Bounds,
+        bounds: SearchBounds,
         cuts: Sequence[Cut],
     ) -> None:
         self._tags, self._constraint, self._bounds = tags, constraint, bounds
@@ -130,6 +122,7 @@ class _Builder:
         return event
 
     def _list_moves(self, candidates: Sequence[Candidate]) -> int:
+        """Index the moves by word, and return the most opening brackets in reach of one word."""
         bracket, alphabet = self._constraint.bracket, self._alphabet
         reaches: dict[tuple[int, int], int] = {}
         for own in candidates:
@@ -155,10 +148,10 @@ class _Builder:
             relation_class, rightward = divmod(kind, 2)  # type: ignore[assignment]
             seen = bracket("/" if rightward else "<", relation_class)
             event = self._event(alphabet.opening(kind, reach))
-            self._openings[left].append(_Move(seen, event, 0.0, not rightward, None))
+            self._openings[left].append(_Move(seen, event, 0.0, not rightward))
         return most_overlapping([(left, left + reach) for (left, _), reach in reaches.items()])
 
-    def lattice(self, budget: Budget) -> Lattice:
+    def build(self, budget: Budget) -> Lattice:
         pynini, bounds = library(), self._bounds
         fst, free = pynini.Fst(), pynini.Weight.one("tropical")
         start = _State(1, self._first_phase, stacks=((),) * (bounds.planes - 1))
@@ -196,26 +189,25 @@ class _Builder:
         )
 
     def _is_final(self, state: _State) -> bool:
-        """A string with no root has a cycle, which across planes the cascade would not see."""
+        """Require a root too: without one there is a cycle, which planes hide from the cascade."""
         lacks_root = self._bounds.single_root and not (self._projective or state.rooted)
         return state.word == len(self._tags) and self._may_end(state) and not lacks_root
 
     def _may_end(self, state: _State) -> bool:
-        """Whether the word's brackets can end here."""
+        """Return whether the word's brackets can end here."""
         due = any(stack and stack[-1].span[1] == state.word for stack in state.stacks)
         return state.headed and state.phase == _OPENING and not due
 
-    def _moves(self, state: _State) -> Iterator[tuple[_Move, _State, float]]:
-        """With each move's target, and what it takes from the beam."""
+    def _moves(self, state: _State) -> _Transitions:
         word, phase, _, rooted, stacks, taken = state
         if phase == _TAG:
             seen = self._constraint.tag(self._tags[word - 1])
-            yield _Move(seen, EPSILON, 0.0, False, None), _State(word, _CLOSING, *state[2:]), 0.0
+            yield _Move(seen, EPSILON), _State(word, _CLOSING, *state[2:]), 0.0
             return
         if word < len(self._tags) and self._may_end(state):
             taken = tuple(own for own in taken if self._is_still_whole(*own, word))
             target = _State(word + 1, self._first_phase, False, rooted, stacks, taken)
-            yield _Move(self._constraint.boundary, self._hash, 0.0, False, None), target, 0.0
+            yield _Move(self._constraint.boundary, self._hash), target, 0.0
         # In a projective tree, a word's own head is its last closing or its first opening bracket.
         if self._projective:
             yield from self._projective_moves(state)
@@ -224,34 +216,35 @@ class _Builder:
         else:
             yield from self._opening_moves(state)
 
-    def _projective_moves(self, state: _State) -> Iterator[tuple[_Move, _State, float]]:
+    def _projective_moves(self, state: _State) -> _Transitions:
         word = state.word
         if state.headed:
             yield from ((move, state, 0.0) for move in self._openings[word] if not move.gives_head)
             return
         for move in self._closings[word]:
-            yield from self._made(move, state, _OPENING if move.gives_head else _CLOSING)
+            yield from self._if_allowed(move, state, _OPENING if move.gives_head else _CLOSING)
         for move in self._roots[word] + [own for own in self._openings[word] if own.gives_head]:
-            yield from self._made(move, state, _OPENING)
+            yield from self._if_allowed(move, state, _OPENING)
 
-    def _closing_moves(self, state: _State) -> Iterator[tuple[_Move, _State, float]]:
+    def _closing_moves(self, state: _State) -> _Transitions:
         word, stacks = state.word, state.stacks
         for move in self._closings[word]:
-            yield from self._made(move, state, _CLOSING)
+            yield from self._if_allowed(move, state, _CLOSING)
         due = [plane for plane, stack in enumerate(stacks) if stack and stack[-1].span[1] == word]
         for plane in due:
             popped = state._replace(stacks=_with(stacks, plane, stacks[plane][:-1]))
-            yield from self._made(self._closing_elsewhere[stacks[plane][-1]], popped, _CLOSING)
+            move = self._closing_elsewhere[stacks[plane][-1]]
+            yield from self._if_allowed(move, popped, _CLOSING)
         if not due:
-            yield _Move(EPSILON, EPSILON, 0.0, False, None), state._replace(phase=_OPENING), 0.0
+            yield _Move(EPSILON, EPSILON), state._replace(phase=_OPENING), 0.0
             if not state.rooted:
                 rooted = state._replace(rooted=self._bounds.single_root)
                 for move in self._roots[word]:
-                    yield from self._made(move, rooted, _OPENING)
+                    yield from self._if_allowed(move, rooted, _OPENING)
 
-    def _opening_moves(self, state: _State) -> Iterator[tuple[_Move, _State, float]]:
+    def _opening_moves(self, state: _State) -> _Transitions:
         for move in self._openings[state.word]:
-            yield from self._made(move, state, _OPENING)
+            yield from self._if_allowed(move, state, _OPENING)
         for move in self._openings_elsewhere[state.word]:
             arc = move.candidate
             if arc is None or (move.gives_head and state.headed):
@@ -264,10 +257,8 @@ class _Builder:
                     headed = state.headed or move.gives_head
                     yield move, state._replace(headed=headed, stacks=stacks), move.cost
 
-    def _made(
-        self, move: _Move, state: _State, phase: int
-    ) -> Iterator[tuple[_Move, _State, float]]:
-        """The move, unless it gives the word a second head or completes a cut."""
+    def _if_allowed(self, move: _Move, state: _State, phase: int) -> _Transitions:
+        """Yield the move, unless it gives the word a second head or completes a cut."""
         word, _, headed, rooted, stacks, taken = state
         if headed and move.gives_head:
             return
@@ -281,7 +272,7 @@ class _Builder:
         yield move, _State(word, phase, headed or move.gives_head, rooted, stacks, taken), 0.0
 
     def _is_still_whole(self, cut: int, taken: int, word: int) -> bool:
-        """Whether no arc of the cut has been passed over."""
+        """Return whether the parse so far has taken every arc of the cut that it could."""
         return self._cut_ends[cut][taken] > word
 
 
@@ -294,7 +285,7 @@ def _with(stacks: tuple, plane: int, stack: tuple) -> tuple:
 
 
 def most_overlapping(spans: Sequence[tuple[int, int]]) -> int:
-    """The most spans over one boundary."""
+    """Return the most spans that pass over one boundary."""
     most = current = 0
     for _, change in sorted(end for left, right in spans for end in ((left, 1), (right, -1))):
         current += change

@@ -1,4 +1,4 @@
-"""The way to OpenFst, which is an optional extra, and the limit on what it may build."""
+"""Wraps OpenFst, which is an optional extra, and limits what it may build."""
 
 from types import ModuleType
 from typing import Any
@@ -15,7 +15,12 @@ SLACK = 8
 
 
 class LimitError(UserError):
-    """The cascade's automata would be too large."""
+    """The cascade's automata would be too large.
+    Args:
+        problem: Which limit was met.
+        source: The file that the sentence is in, if any.
+        line: The line of that file, from 1.
+    """
 
 
 def library() -> ModuleType:
@@ -33,7 +38,7 @@ def arc_count(fst: Fst) -> int:
 
 
 class Budget:
-    """The arcs that may be built for one sentence, in all its automata."""
+    """Counts the arcs built for one sentence, in all its automata, and raises past the limit."""
 
     def __init__(self, most_arcs: int) -> None:
         self._most_arcs, self._spent = most_arcs, 0
@@ -51,7 +56,7 @@ class Budget:
 
 
 def automaton(states: int, arcs: list[tuple[int, int, int, int]], finals: list[int]) -> Fst:
-    """Unweighted, from (source, input, output, target). It starts in state 0."""
+    """Build an unweighted transducer from (source, input, output, target). State 0 starts."""
     pynini = library()
     fst, one = pynini.Fst(), pynini.Weight.one("tropical")
     fst.add_states(states)
@@ -72,5 +77,5 @@ def any_string(symbols: Any) -> Fst:
 
 
 def is_empty(fst: Fst) -> bool:
-    """Of an automaton that has been trimmed."""
+    """Return whether a trimmed automaton accepts nothing."""
     return fst.num_states() == 0

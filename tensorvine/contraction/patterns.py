@@ -22,22 +22,22 @@ _ANY, _IN_WORD = ".", "_"
 _MOST_TOKENS, _DEEPEST, _MOST_STATES = 2000, 50, 5000
 
 
-class Node(NamedTuple):
-    """An operator and its operands, or a symbol's shape and its name."""
+class Pattern(NamedTuple):
+    """A node of a pattern's syntax tree: an operator with operands, or a symbol with a name."""
 
     kind: str
-    operands: tuple["Node", ...] = ()
+    operands: tuple["Pattern", ...] = ()
     name: str = ""
 
 
-def read_pattern(text: str, key: str) -> Node:
-    """Needs no OpenFst. `key` is what errors call the pattern."""
+def read_pattern(text: str, key: str) -> Pattern:
+    """Parse a pattern, which needs no OpenFst. Errors call the pattern `key`."""
     if not isinstance(text, str):
         raise UserError(f"expected {key} to be a string, found {type(text).__name__}")
-    return _Reader(text, key).whole()
+    return _PatternParser(text, key).whole()
 
 
-class _Reader:
+class _PatternParser:
     def __init__(self, text: str, key: str) -> None:
         self._key, self._at, self._depth = key, 0, 0
         self._tokens = [(found[0], found.start()) for found in _TOKEN.finditer(text)]
@@ -45,7 +45,7 @@ class _Reader:
             raise UserError(f"{key} has more than {_MOST_TOKENS} symbols and operators")
         self._tokens.append(("", len(text)))
 
-    def whole(self) -> Node:
+    def whole(self) -> Pattern:
         node = self._union()
         if self._next:
             raise self._error("an operator or the end")
@@ -65,29 +65,29 @@ class _Reader:
         found = f"'{token}'" if token else "the end"
         return UserError(f"{self._key}, character {place + 1}: expected {expected}, found {found}")
 
-    def _joined(self, operator: str, operand: Callable[[], Node]) -> Node:
+    def _joined(self, operator: str, operand: Callable[[], Pattern]) -> Pattern:
         operands = [operand()]
         while self._take(operator):
             operands.append(operand())
-        return Node(operator, tuple(operands))
+        return Pattern(operator, tuple(operands))
 
-    def _union(self) -> Node:
+    def _union(self) -> Pattern:
         return self._joined("|", lambda: self._joined("&", self._sequence))
 
-    def _sequence(self) -> Node:
+    def _sequence(self) -> Pattern:
         operands = [self._repeated()]
         while self._next not in ("", ")", "|", "&"):
             operands.append(self._repeated())
-        return Node(" ", tuple(operands))
+        return Pattern(" ", tuple(operands))
 
-    def _repeated(self) -> Node:
+    def _repeated(self) -> Pattern:
         negated = self._take("!")
         node = self._atom()
         if operator := self._take("*", "+", "?"):
-            node = Node(operator, (node,))
-        return Node("!", (node,)) if negated else node
+            node = Pattern(operator, (node,))
+        return Pattern("!", (node,)) if negated else node
 
-    def _atom(self) -> Node:
+    def _atom(self) -> Pattern:
         if self._take("("):
             self._depth += 1
             if self._depth > _DEEPEST:
@@ -101,26 +101,26 @@ class _Reader:
             members = [self._symbol("a symbol")]
             while not self._take("]"):
                 members.append(self._symbol("a symbol or ']'"))
-            return Node(opening, tuple(members))
+            return Pattern(opening, tuple(members))
         return self._symbol("a symbol or a group")
 
-    def _symbol(self, expected: str) -> Node:
+    def _symbol(self, expected: str) -> Pattern:
         token = self._next
         if token in (BOUNDARY, _ANY, _IN_WORD):
-            node = Node(token)
+            node = Pattern(token)
         elif token.startswith(("<", "/", ROOT)):
-            node = Node(token[0], name=token[1:].strip('"'))
+            node = Pattern(token[0], name=token[1:].strip('"'))
         elif token.endswith(("\\", ">")):
-            node = Node(token[-1], name=token[:-1].strip('"'))
+            node = Pattern(token[-1], name=token[:-1].strip('"'))
         elif re.fullmatch(_NAME, token):
-            node = Node(TAG, name=token.strip('"'))
+            node = Pattern(TAG, name=token.strip('"'))
         else:
             raise self._error(expected)
         self._at += 1
         return node
 
 
-def _leaves(node: Node) -> Iterator[Node]:
+def _leaves(node: Pattern) -> Iterator[Pattern]:
     if not node.operands:
         yield node
     for operand in node.operands:
@@ -128,14 +128,14 @@ def _leaves(node: Node) -> Iterator[Node]:
 
 
 def _covers(name: str, relation: str) -> bool:
-    """A relation's name stands for its subtypes too."""
+    """Return whether a name matches the relation. A name stands for its subtypes too."""
     return not name or relation == name or relation.startswith(f"{name}:")
 
 
 class Constraint:
     """The strings that match `require` whole, and of which no part matches `forbid`.
 
-    Relations that the patterns cannot tell apart form a class, and class 0 is of those that they
+    Relations that the patterns cannot tell apart form a class, and class 0 holds those that they
     do not name. `acceptor` is None if there are no patterns.
     """
 
@@ -170,6 +170,7 @@ class Constraint:
         return self._symbols[shape, self.classes[relation_class]]
 
     def admits(self, heads: Sequence[int], classes: Sequence[int], tags: Sequence[str]) -> bool:
+        """Return whether a tree meets the constraint, with its brackets in canonical order."""
         if self.acceptor is None:
             return True
         placed = [[(-2, 0, self.boundary), (-1, 0, self.tag(tag))] for tag in tags]
@@ -186,17 +187,17 @@ class Constraint:
         path = automaton(len(string) + 1, arcs, [len(string)])
         return not is_empty(library().intersect(path, self.acceptor))
 
-    def _compiled(self, nodes: dict[str, Node]) -> Fst:
-        anything = Node("*", (Node(_ANY),))
+    def _compiled(self, nodes: dict[str, Pattern]) -> Fst:
+        anything = Pattern("*", (Pattern(_ANY),))
         parts = [nodes["require"]] if "require" in nodes else []
         if "forbid" in nodes:
-            parts.append(Node("!", (Node(" ", (anything, nodes["forbid"], anything)),)))
-        acceptor = self._automaton(Node("&", tuple(parts)))
+            parts.append(Pattern("!", (Pattern(" ", (anything, nodes["forbid"], anything)),)))
+        acceptor = self._automaton(Pattern("&", tuple(parts)))
         if is_empty(acceptor):
             raise UserError(f"no string of brackets can meet {' and '.join(nodes)}")
         return acceptor.arcsort("olabel")
 
-    def _automaton(self, node: Node) -> Fst:
+    def _automaton(self, node: Pattern) -> Fst:
         pynini, kind = library(), node.kind
         if kind in ("[", "[^") or not node.operands:
             members = {symbol for leaf in _leaves(node) for symbol in self._matching(leaf)}
@@ -211,7 +212,7 @@ class Constraint:
         join = pynini.union if kind == "|" else pynini.intersect
         return reduce(lambda left, right: _minimal(join(left, right)), operands)
 
-    def _matching(self, leaf: Node) -> Iterable[int]:
+    def _matching(self, leaf: Pattern) -> Iterable[int]:
         for (shape, name), symbol in self._symbols.items():
             named = name == leaf.name if shape == TAG else _covers(leaf.name, name)
             wild = leaf.kind == _ANY or (leaf.kind == _IN_WORD and shape != BOUNDARY)
@@ -227,7 +228,7 @@ def _minimal(fst: Fst) -> Fst:
     return deterministic.minimize()
 
 
-def _check_names(key: str, node: Node, relations: Sequence[str], tags: Sequence[str]) -> None:
+def _check_names(key: str, node: Pattern, relations: Sequence[str], tags: Sequence[str]) -> None:
     for kind, _, name in _leaves(node):
         what, known = ("tag", tags) if kind == TAG else ("relation", relations)
         found = name in known if kind == TAG else any(_covers(name, own) for own in known)

@@ -1,28 +1,37 @@
-"""Reduce and FreeReduce: the transducers that contract one level of arcs.
+"""Reduce and FreeReduce, the transducers that contract one level of arcs, and counting with them.
 
 FreeReduce may contract any arc between neighbours. Reduce must contract them all, so that a string
 has one derivation.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from numbers import Integral
+from typing import NamedTuple
 
 from tensorvine.contraction.openfst import (
     EPSILON,
     Fst,
+    LimitError,
     any_string,
     automaton,
+    is_empty,
     library,
     one_of,
 )
+from tensorvine.errors import UserError
 
 HASH = 1
-# Any of the opening symbols, a boundary, and any of the closing ones.
+# A rule contracts any of its opening symbols, a boundary, and any of its closing symbols.
 Rule = tuple[Sequence[int], Sequence[int]]
+
+MOST_WORDS = 80
+_OPEN, _CLOSE = HASH + 1, HASH + 2
 
 
 def erasing(rules: Sequence[Rule], *, free: bool) -> Fst:
-    """The paper's transducers, which rewrite `L # R` as nothing."""
+    """Build the paper's transducer, which rewrites `L # R` as nothing. `free` gives FreeReduce."""
     pynini = library()
     plain = sorted({HASH, *(symbol for rule in rules for side in rule for symbol in side)})
     overline = plain[-1]
@@ -67,15 +76,14 @@ class Alphabet:
 
 
 def tracing_size(kinds: int, longest: int) -> int:
-    """About how many arcs `tracing` has."""
+    """Estimate the number of arcs of `tracing`."""
     return 2 * kinds * longest**2
 
 
 @lru_cache(maxsize=32)
 def tracing(kinds: int, longest: int, *, free: bool, covering: bool) -> Fst:
-    """Rewrites `L # R` as a trace, along with the traces inside it.
-
-    With `covering` it takes any further boundaries inside too: the words between them are
+    """Build the transducer that rewrites `L # R`, and the traces inside it, as one trace.
+    With `covering` it takes any further boundaries inside too, as the words between them are
     attached in another plane.
     """
     alphabet = Alphabet(kinds, longest)
@@ -87,7 +95,7 @@ def tracing(kinds: int, longest: int, *, free: bool, covering: bool) -> Fst:
         closings = [alphabet.closing(kind, length) for length in range(1, longest + 1)]
         arcs += [(0, closing, closing, 0) for closing in closings]
         for reach in alphabet.reaches:
-            # Add to these how far the arc has come, before its boundary and after it.
+            # Two runs of states count the arc's length so far, before and after its boundary.
             before, after = states, states + reach - 1
             states += 2 * reach
             opening = alphabet.opening(kind, reach)
@@ -106,5 +114,109 @@ def tracing(kinds: int, longest: int, *, free: bool, covering: bool) -> Fst:
 
 @lru_cache(maxsize=32)
 def trivial(longest: int, *, connected: bool) -> Fst:
-    """What is left when every arc is contracted: one node, or else any number."""
+    """Accept what is left when every arc is contracted: one node if `connected`, or any number."""
     return any_string([*Alphabet(0, longest).traces, *([] if connected else [HASH])])
+
+
+class _WeightedAutomaton(NamedTuple):
+    """An automaton with exact integer weights, which OpenFst's floats cannot hold."""
+
+    arcs: list[tuple[int, int, int, int]]  # source, symbol, target and weight
+    finals: dict[int, int]
+    states: int
+
+
+def count(n: int, levels: int | None = None) -> int:
+    """Count the undirected trees in which no arcs cross, by running the cascade.
+    Args:
+        n: The number of words, up to 80.
+        levels: The most arcs that may pass over one gap, or None for no limit.
+
+    Example:
+        >>> count(4), count(4, levels=1)
+        (12, 1)
+    """
+    n = whole_number("n", n, 1)
+    levels = n - 1 if levels is None else min(whole_number("levels", levels, 0), n - 1)
+    if n > MOST_WORDS:
+        raise LimitError(f"count takes at most {MOST_WORDS} words, as its automata grow fast")
+    reduce = library().compose(erasing([([_OPEN], [_CLOSE])], free=False), _viable())
+    reduce.arcsort("ilabel")
+    brackets = [(word, symbol, word, 1) for word in range(n) for symbol in (_OPEN, _CLOSE)]
+    boundaries = [(word, HASH, word + 1, 1) for word in range(n - 1)]
+    level = _WeightedAutomaton(brackets + boundaries, {n - 1: 1}, n)
+    for _ in range(levels):
+        level = _reduced(level, reduce)
+    return level.finals.get(0, 0)  # the weight of the empty string
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise UserError(f"expected {name} to be a whole number from {least}, found {value!r}")
+    return int(value)
+
+
+def _viable() -> Fst:
+    """Accept only strings with no loop and no bare node, which no later level could reduce."""
+    start, opened, closed, parted = range(4)
+    moves = {
+        start: {_OPEN: opened},
+        opened: {_OPEN: opened, HASH: parted},
+        closed: {_OPEN: opened, _CLOSE: closed, HASH: parted},
+        parted: {_OPEN: opened, _CLOSE: closed},
+    }
+    arcs = [(at, symbol, symbol, to) for at, own in moves.items() for symbol, to in own.items()]
+    return automaton(len(moves), arcs, [start, closed])
+
+
+def _reduced(level: _WeightedAutomaton, reduce: Fst) -> _WeightedAutomaton:
+    """Return the next level. Each arc's input is its number, by which its weight is found again."""
+    last = level.states
+    weights = [1, *(arc[3] for arc in level.arcs), *level.finals.values()]
+    moves = [*level.arcs, *((state, EPSILON, last, 0) for state in level.finals)]
+    numbered = [(at, number, symbol, to) for number, (at, symbol, to, _) in enumerate(moves, 1)]
+    step = library().compose(automaton(last + 1, numbered, [last]), reduce)
+    if is_empty(step):
+        return _WeightedAutomaton([], {}, 1)
+    erased: list[list[tuple[int, int]]] = [[] for _ in step.states()]
+    kept: list[list[tuple[int, int, int]]] = [[] for _ in step.states()]
+    for state in step.states():
+        for arc in step.arcs(state):
+            if arc.olabel == EPSILON:
+                erased[state].append((arc.nextstate, weights[arc.ilabel]))
+            else:
+                kept[state].append((arc.olabel, arc.nextstate, weights[arc.ilabel]))
+    return _without_epsilons(step.start(), erased, kept)
+
+
+def _without_epsilons(
+    start: int, erased: list[list[tuple[int, int]]], kept: list[list[tuple[int, int, int]]]
+) -> _WeightedAutomaton:
+    """Remove the erasing arcs. A state with no arcs is final, as the automaton is trimmed."""
+    closures: dict[int, dict[int, int]] = {}
+
+    def closure(state: int) -> dict[int, int]:
+        """Count the ways to reach each state that writes or ends, by erasing alone."""
+        if state not in closures:
+            ways = defaultdict(int, {state: 1} if kept[state] or not erased[state] else {})
+            for target, weight in erased[state]:
+                for end, further in closure(target).items():
+                    ways[end] += weight * further
+            closures[state] = ways
+        return closures[state]
+
+    order, numbers = [start], {start: 0}
+    arcs, finals = [], defaultdict[int, int](int)
+    for source, state in enumerate(order):
+        summed: dict[tuple[int, int], int] = defaultdict(int)
+        for end, ways in closure(state).items():
+            if not kept[end]:
+                finals[source] += ways
+            for symbol, target, weight in kept[end]:
+                summed[symbol, target] += ways * weight
+        for (symbol, target), weight in summed.items():
+            if target not in numbers:
+                numbers[target] = len(order)
+                order.append(target)
+            arcs.append((source, symbol, numbers[target], weight))
+    return _WeightedAutomaton(arcs, finals, len(order))

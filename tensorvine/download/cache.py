@@ -1,4 +1,4 @@
-"""Keeps Universal Dependencies treebanks in a cache, and fetches the ones that it lacks.
+"""Fetches Universal Dependencies treebanks, unpacks them, and keeps them in a cache.
 
 A treebank's folder counts as whole once it has the list of its files, which is moved in last.
 """
@@ -6,20 +6,39 @@ A treebank's folder counts as whole once it has the list of its files, which is 
 import os
 import re
 import shlex
-from collections.abc import Callable
-from pathlib import Path
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from http import HTTPStatus
+from http.client import HTTPException, IncompleteRead
+from pathlib import Path, PureWindowsPath
 from tempfile import TemporaryDirectory, TemporaryFile
-from typing import NamedTuple
+from typing import IO, NamedTuple
+from urllib.error import HTTPError, URLError
+from urllib.request import Request, urlopen
+from zipfile import BadZipFile, ZipFile
 
-from tensorvine.download.fetching import fetch
-from tensorvine.download.unpacking import SPLITS, unpack
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
+
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import reported
+from tensorvine.treebank.files import in_number_order, reported, writing
 
 DEFAULT_BASE_URL = "https://github.com/UniversalDependencies"
 LATEST = "master"  # UD keeps this branch at the latest release
 _LISTING = ".files"
 _NAMES = "https://universaldependencies.org lists them"
+
+TIMEOUT_SECONDS = 60
+_NETWORK_CHUNK = 1 << 16
+_CUT = "the connection was cut before the end; try again"
+
+SPLITS = ("train", "dev", "test")
+# GitHub limits a file's size, so a large split comes in parts, as in de_hdt-ud-train-a-1.conllu.
+_DATA = re.compile(rf"(\w+-ud-(?:{'|'.join(SPLITS)}))(-[\w-]+)?\.conllu", re.ASCII)
+_NOTICE = re.compile(r"(README|LICEN[CS]E)(\.\w+)?", re.ASCII | re.IGNORECASE)
+_ARCHIVE_CHUNK = 1 << 20
 
 
 class Treebank(NamedTuple):
@@ -30,12 +49,12 @@ class Treebank(NamedTuple):
         return next((path for path in self.files if path.name.endswith(f"-{split}.conllu")), None)
 
     def in_order(self) -> list[Path]:
-        """Train, dev and test, and then the licence and README."""
+        """Return the train, dev and test files, and then the licence and README."""
         data = [path for path in map(self.split, SPLITS) if path]
         return data + sorted(set(self.files) - set(data))
 
     def advice(self) -> str:
-        """What to run next."""
+        """Suggest the command to run next."""
         train, dev, test = map(self.split, SPLITS)
         if train is None:
             command = ["tensorvine", "evaluate", str(test or dev), "--model", "MODEL"]
@@ -56,7 +75,7 @@ def download(
     refresh: bool,
     say: Callable[[str], None],
 ) -> Treebank:
-    """The network is used only if the cache lacks the treebank, or to refresh it."""
+    """Return a treebank's files. They are fetched only if the cache lacks them, or to refresh."""
     name, tag = repository_name(treebank), _tag(release)
     cache = cache_folder(cache)
     with reported(cache, "use the cache"):
@@ -72,17 +91,17 @@ def download(
         absent = "no such treebank" + ("" if release is None else f", or none in release {tag}")
         # The archive has no name on disk, so not even a kill leaves a part of it behind.
         with TemporaryFile(dir=cache) as archive:
-            fetch(url, archive, if_missing=f"{absent}; {_NAMES}")
+            _fetch(url, archive, if_missing=f"{absent}; {_NAMES}")
             with TemporaryDirectory(".partial", ".", cache) as staging:
-                names = unpack(archive, Path(staging), url)
+                names = _unpack(archive, Path(staging), url)
                 _install(Path(staging), names, folder)
     return Treebank(name, [folder / each for each in names])
 
 
 def repository_name(given: str) -> str:
-    """`UD_German-GSD`, from that, `German-GSD` or `german-gsd`."""
+    """Return `UD_German-GSD` for that name, for `German-GSD` and for `german-gsd`."""
     bare = re.sub(r"(?i)^ud[_-]", "", given.strip().rstrip("/").replace(" ", "_"))
-    # From a code to a name would take a table of languages, which grows with every release.
+    # Turning a code into a name would take a table of languages, which grows each release.
     if code := re.fullmatch(r"([a-z]{2,3})_([a-z0-9]+)|([a-z]{2})-([a-z0-9]+)", bare):
         language, corpus = filter(None, code.groups())
         raise UserError(
@@ -90,9 +109,8 @@ def repository_name(given: str) -> str:
             f"the language {language!r}, as in German-GSD for de_gsd"
         )
     if not re.fullmatch(r"[A-Za-z][A-Za-z_]*-[A-Za-z0-9]+", bare):
-        raise UserError(
-            f"expected a treebank's name such as UD_German-GSD, got {given!r}; {_NAMES}"
-        )
+        expected = "expected a treebank's name such as UD_German-GSD"
+        raise UserError(f"{expected}, got {given!r}; {_NAMES}")
     language, corpus = bare.split("-")
     language = language.title() if language.islower() else language
     return f"UD_{language}-{corpus.upper() if corpus.islower() else corpus}"
@@ -123,7 +141,7 @@ def _checked_base(base_url: str) -> str:
 
 
 def _whole(folder: Path) -> list[Path]:
-    """The folder's files, or none if any is missing."""
+    """Return the folder's files, or an empty list if any is missing."""
     listing = folder / _LISTING
     names = listing.read_text("ascii", "replace").split() if listing.is_file() else []
     files = [folder / name for name in names]
@@ -131,9 +149,101 @@ def _whole(folder: Path) -> list[Path]:
 
 
 def _install(staging: Path, names: list[str], folder: Path) -> None:
-    """File by file, so that whatever else the user keeps in the folder stays."""
+    """Move the files in one by one, so that whatever else the user keeps in the folder stays."""
     (staging / _LISTING).write_text("\n".join(names))
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _LISTING).unlink(missing_ok=True)
     for name in [*names, _LISTING]:
         (staging / name).replace(folder / name)
+
+
+def _fetch(url: str, stream: IO[bytes], *, if_missing: str) -> None:
+    """Copy a URL to a stream, whose own errors pass through. A 404 is reported as `if_missing`."""
+    console = Console(stderr=True)
+    columns = BarColumn(), DownloadColumn(), TransferSpeedColumn()
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    with _network_errors(url, if_missing):
+        request = Request(url, headers={"User-Agent": "tensorvine"})
+        response = urlopen(request, timeout=TIMEOUT_SECONDS)
+    with response, progress if console.is_terminal else nullcontext():
+        # A server that makes its archives on the fly gives no length.
+        bar = progress.add_task("", total=response.length)
+        while True:
+            with _network_errors(url, if_missing):
+                chunk = response.read1(_NETWORK_CHUNK)
+            if not chunk:
+                break
+            stream.write(chunk)
+            progress.advance(bar, len(chunk))
+        # Reading in pieces does not raise when promised bytes never come.
+        if response.length:
+            raise UserError(_CUT, url)
+
+
+@contextmanager
+def _network_errors(url: str, if_missing: str) -> Iterator[None]:
+    try:
+        yield
+    except HTTPError as error:
+        error.close()
+        answer = f"the server answered {error.code} {error.reason}"
+        raise UserError(if_missing if error.code == HTTPStatus.NOT_FOUND else answer, url) from None
+    except (IncompleteRead, ConnectionError):
+        raise UserError(_CUT, url) from None
+    except (OSError, HTTPException, ValueError) as error:
+        cause = error.reason if isinstance(error, URLError) else error
+        raise UserError(f"cannot fetch: {getattr(cause, 'strerror', None) or cause}", url) from None
+
+
+def _unpack(stream: IO[bytes], folder: Path, source: str) -> list[str]:
+    """Write each split, the licence and the README into a folder, and return their names."""
+    try:
+        with ZipFile(stream) as archive:
+            # Opening checks a member's name, so that damage to the index cannot hide a file.
+            for member in archive.infolist():
+                archive.open(member).close()
+            files = _wanted(archive.namelist(), source)
+            for name, members in files.items():
+                with writing(folder / name) as out:
+                    _join(archive, members, out)
+    except UserError:
+        raise
+    except (BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        raise UserError(f"the archive is damaged ({error}); try again", source) from None
+    return list(files)
+
+
+def _wanted(members: list[str], source: str) -> dict[str, list[str]]:
+    """Map each file to write to the archive's members that make it up, in order."""
+    whole: dict[str, list[str]] = {}
+    parts: dict[str, list[str]] = defaultdict(list)
+    for member in sorted(members, key=in_number_order):
+        path = PureWindowsPath(member)  # which knows both kinds of slash, and drives
+        if path.anchor or ".." in path.parts:
+            raise UserError(f"the archive has an unsafe path, {member!r}", source)
+        # The data is in the archive's one top folder. Deeper folders hold sources and drafts.
+        if len(path.parts) != 2 or member.endswith("/"):
+            continue
+        data = _DATA.fullmatch(path.name)
+        if data and data[2]:
+            parts[f"{data[1]}.conllu"].append(member)
+        elif data or _NOTICE.fullmatch(path.name):
+            whole[path.name] = [member]
+    files = parts | whole
+    if not any(map(_DATA.fullmatch, files)):
+        problem = "the archive has no train, dev or test file; the treebank may be unreleased"
+        raise UserError(problem, source)
+    return files
+
+
+def _join(archive: ZipFile, members: list[str], out: IO[bytes]) -> None:
+    ending = b""
+    for member in members:
+        # Without a blank line, two parts' sentences would run together.
+        if ending and not ending.endswith((b"\n\n", b"\n\r\n")):
+            out.write(b"\n" if ending.endswith(b"\n") else b"\n\n")
+        ending = b""
+        with archive.open(member) as part:
+            while chunk := part.read(_ARCHIVE_CHUNK):
+                out.write(chunk)
+                ending = (ending + chunk[-3:])[-3:]

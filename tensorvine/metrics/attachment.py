@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
 from tensorvine.treebank import Sentence, Word
+from tensorvine.treebank.sentences import check_same_forms
 
 _UNIVERSAL_TAGS = frozenset(
     "ADJ ADP ADV AUX CCONJ DET INTJ NOUN NUM PART PRON PROPN PUNCT SCONJ SYM VERB X".split()  # noqa: SIM905
@@ -13,7 +14,7 @@ _UNIVERSAL_TAGS = frozenset(
 
 @dataclass
 class AttachmentScores:
-    """Counts that grow sentence by sentence."""
+    """Accumulates the counts behind UAS, LAS and tagging accuracy."""
 
     sentences: int = 0
     words: int = 0
@@ -26,7 +27,7 @@ class AttachmentScores:
     right_arcs: int = 0
 
     def add(self, gold: Sentence, predicted: Sentence) -> Stratum:
-        """Both must have the same words, and all their heads. Gives the counts behind LAS."""
+        """Count a pair with the same words and all their heads. Return its counts for LAS."""
         check_same_words(gold, predicted)
         gold.known_heads()
         predicted.known_heads()
@@ -54,20 +55,8 @@ class AttachmentScores:
 
 
 def check_same_words(gold: Sentence, predicted: Sentence) -> None:
-    place = f" at {gold.source}:{gold.line}" if gold.line else ""
-    for index, (wanted, found) in enumerate(zip(gold.words, predicted.words, strict=False)):
-        # As in the official scorer, spaces inside a form do not count.
-        if wanted.form != found.form and _unspaced(wanted) != _unspaced(found):
-            problem = f"found {found.form!r} where the gold sentence{place} has {wanted.form!r}"
-            raise predicted.error(problem, index)
-    if len(gold) != len(predicted):
-        raise predicted.error(
-            f"found {len(predicted)} words, but the gold sentence{place} has {len(gold)}"
-        )
-
-
-def _unspaced(word: Word) -> str:
-    return "".join(word.form.split())
+    # As in the official scorer, spaces inside a form do not count.
+    check_same_forms(gold, predicted, "gold sentence", lambda form: "".join(form.split()))
 
 
 def _universal(word: Word) -> str:
@@ -75,7 +64,7 @@ def _universal(word: Word) -> str:
 
 
 def _is_punctuation(word: Word) -> bool:
-    """By the tag in UD; with other tag sets by the characters, as the CoNLL-X task did."""
+    """Decide by the tag in UD, and otherwise by the characters, as the CoNLL-X task did."""
     if word.upos in _UNIVERSAL_TAGS:
         return word.upos == "PUNCT"
     return all(unicodedata.category(character).startswith("P") for character in word.form)

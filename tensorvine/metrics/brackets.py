@@ -35,7 +35,7 @@ class Settings:
         return "; ".join(conventions)
 
 
-class Tally(NamedTuple):
+class EvalbRow(NamedTuple):
     """One row of EVALB's table."""
 
     matched: int = 0
@@ -47,17 +47,17 @@ class Tally(NamedTuple):
 
 
 class BracketScores:
-    """Counts that grow sentence by sentence."""
+    """Accumulates the counts behind EVALB's summary."""
 
     def __init__(self, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        self.total, self.sentences, self.exact, self.uncrossed = Tally(), 0, 0, 0
+        self.total, self.sentences, self.exact, self.uncrossed = EvalbRow(), 0, 0, 0
         self.retagged = 0
 
     def add(self, gold: Sentence, predicted: Sentence) -> Stratum:
-        """Raises `UserError`, and counts nothing, if the two have different words."""
+        """Count a pair of trees. If their words differ, raise `UserError` and count nothing."""
         tally = self.tally(gold, predicted)
-        self.total = Tally(*map(sum, zip(self.total, tally, strict=True)))
+        self.total = EvalbRow(*map(sum, zip(self.total, tally, strict=True)))
         self.sentences += 1
         self.exact += tally.matched == tally.gold == tally.predicted
         self.uncrossed += not tally.crossing
@@ -72,11 +72,11 @@ class BracketScores:
             **({"retagged": self.retagged} if self.retagged else {}),
         }
 
-    def tally(self, gold: Sentence, predicted: Sentence) -> Tally:
+    def tally(self, gold: Sentence, predicted: Sentence) -> EvalbRow:
         in_gold, in_predicted = self._kept_words(gold, predicted)
         wanted, found = self._brackets(gold, in_gold), self._brackets(predicted, in_predicted)
         pairs = zip(_only(gold, in_gold), _only(predicted, in_predicted), strict=True)
-        return Tally(
+        return EvalbRow(
             matched=(Counter(wanted) & Counter(found)).total(),
             gold=len(wanted),
             predicted=len(found),
@@ -97,10 +97,8 @@ class BracketScores:
             [word.xpos not in self.settings.deleted for word in side.words]
             for side in (gold, predicted)
         )
-        wanted, found = (
-            self._forms(_only(gold, in_gold)),
-            self._forms(_only(predicted, in_predicted)),
-        )
+        wanted = self._forms(_only(gold, in_gold))
+        found = self._forms(_only(predicted, in_predicted))
         if wanted == found:
             return in_gold, in_predicted
         if self.settings.gold_tags_decide:
@@ -108,13 +106,11 @@ class BracketScores:
             if wanted == found:
                 self.retagged += 1
                 return in_gold, in_gold
-        place = f" at {gold.source}:{gold.line}" if gold.line else ""
+        name = f"the gold tree at {gold.source}:{gold.line}" if gold.line else "the gold tree"
         for ours, theirs in zip(wanted, found, strict=False):
             if ours != theirs:
-                raise predicted.error(f"found {theirs!r} where the gold tree{place} has {ours!r}")
-        raise predicted.error(
-            f"found {len(found)} words, but the gold tree{place} has {len(wanted)}"
-        )
+                raise predicted.error(f"found {theirs!r} where {name} has {ours!r}")
+        raise predicted.error(f"found {len(found)} words, but {name} has {len(wanted)}")
 
     def _brackets(self, tree: Sentence, kept: list[bool]) -> list[Phrase]:
         return [
@@ -129,7 +125,7 @@ def _only(tree: Sentence, kept: list[bool]) -> list[Word]:
 
 
 def _crossing(gold: list[Phrase], predicted: list[Phrase], words: int) -> int:
-    """How many predicted brackets cross a gold one, in linear time."""
+    """Count the predicted brackets that cross a gold one, in linear time."""
     # For the gap before each word, and after the last, the narrowest gold bracket across it.
     across: list[Phrase] = []
     around, opened = [Phrase("", -1, words)], 0

@@ -11,11 +11,11 @@ SHUFFLES = 10_000
 
 
 def shuffling_test(first: Sequence[Stratum], second: Sequence[Stratum]) -> float:
-    """The two-sided p-value: how often swapping sentences at random makes as large a difference."""
+    """Return the two-sided p-value: how often random swaps make as large a difference."""
     ours, theirs = (np.array(side, dtype=np.float64).reshape(-1, 3) for side in (first, second))
     changes = (theirs - ours)[(theirs != ours).any(1)]
     our_total, their_total = ours.sum(0), theirs.sum(0)
-    # Less a rounding error, so that an equal difference counts.
+    # The margin lets an equal difference count, despite rounding.
     observed = abs(_f1(our_total) - _f1(their_total)) - 1e-12
     generator, as_large = np.random.default_rng(0), 0
     for _ in range(SHUFFLES // 100):

@@ -15,13 +15,32 @@ Sentences = Sentence | Iterable[Sentence]
 
 
 def to_svg(sentences: Sentences, gold: Sentences | None = None) -> str:
-    """One picture, with each sentence under the last. Differences from `gold` are marked."""
+    """Return one SVG picture, with each sentence under the last.
+    Args:
+        sentences: A `Sentence`, or several.
+        gold: The gold sentence for each. Differences from it are marked.
+
+    Example:
+        >>> import tensorvine as tv
+        >>> to_svg(tv.Sentence([tv.Word("Hello", head=0)])).startswith("<svg")
+        True
+    """
     write_svg(_figures(sentences, gold), stream := BytesIO())
     return stream.getvalue().decode()
 
 
 def to_html(sentences: Sentences, gold: Sentences | None = None, *, title: str = "Parses") -> str:
-    """A page that needs no other file, in which a long sentence scrolls by itself."""
+    """Return a self-contained HTML page, in which a long sentence scrolls by itself.
+    Args:
+        sentences: A `Sentence`, or several.
+        gold: The gold sentence for each. Differences from it are marked.
+        title: The page's title and heading.
+
+    Example:
+        >>> import tensorvine as tv
+        >>> "<h1>Dev</h1>" in to_html(tv.Sentence([tv.Word("Hello", head=0)]), title="Dev")
+        True
+    """
     write_html(_figures(sentences, gold), stream := BytesIO(), title)
     return stream.getvalue().decode()
 

@@ -1,23 +1,26 @@
-"""A dependency tree as arcs over its words, with the gold arcs that differ under them."""
+"""Draws a dependency tree as arcs over its words, with the gold arcs that differ under them."""
 
 import math
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tensorvine.pictures import differences, lettering
 from tensorvine.pictures.canvas import RELATION, TAG, WORD, Canvas, Ink, Picture
-from tensorvine.pictures.levels import levels
 from tensorvine.treebank import Sentence
 
 _PROBABILITY = re.compile(r"(?:^|\|)HeadProb=([^|]*)")
 _SURE = 0.95  # a lower probability is written beside the relation
 _LEVEL_HEIGHT, _ROW_HEIGHT, _WORD_GAP, _FOOT_GAP, _CORNER = 21, 17, 10, 8, 7
 
+# Crossing arcs look this far for a free level before they take a new one, which bounds the work.
+_LEVELS_TRIED = 32
+
 
 @dataclass(slots=True)
-class _Arc:
-    """Words count from 0. A root, and a word whose head is unknown, is its own head."""
+class _DrawnArc:
+    """An arc's layout. Words count from 0, and a root or a word with no head is its own head."""
 
     head: int
     dependent: int
@@ -33,7 +36,7 @@ class _Arc:
     dependent_offset: float = 0
 
     def feet(self) -> list[tuple[int, float]]:
-        """Each one's word and offset, the left one first."""
+        """Return the word and offset of each end, the left one first."""
         return sorted([(self.head, self.head_offset), (self.dependent, self.dependent_offset)])
 
 
@@ -53,8 +56,8 @@ def probabilities(sentence: Sentence) -> list[float | None]:
 
 
 def draw(sentence: Sentence, gold: Sentence | None) -> tuple[Picture, int]:
-    """The picture, and the number of arcs and tags that differ."""
-    # Some treebanks have only the one kind of tag.
+    """Return the picture, and the number of arcs and tags that differ from gold."""
+    # Some treebanks have only XPOS.
     column = "upos" if any(word.upos != "_" for word in sentence.words) else "xpos"
     tags = [getattr(word, column) for word in sentence.words]
     above, below, gold_tags = _arcs(sentence), [], {}
@@ -87,11 +90,12 @@ def draw(sentence: Sentence, gold: Sentence | None) -> tuple[Picture, int]:
     return canvas.picture(), len(below) + len(gold_tags)
 
 
-def _arcs(sentence: Sentence) -> list[_Arc]:
+def _arcs(sentence: Sentence) -> list[_DrawnArc]:
     arcs = []
     for at, (word, chance) in enumerate(zip(sentence.words, probabilities(sentence), strict=True)):
         if word.head is None:
-            arcs.append(_Arc(at, at, "?", "the head is unknown", False, 1, label_ink=Ink.QUIET))
+            tip = "the head is unknown"
+            arcs.append(_DrawnArc(at, at, "?", tip, False, 1, label_ink=Ink.QUIET))
             continue
         if word.head == at + 1 or word.head not in range(len(sentence) + 1):
             problem = f"expected HEAD to be 0 or another word's number, found {word.head!r}"
@@ -102,18 +106,18 @@ def _arcs(sentence: Sentence) -> list[_Arc]:
         if chance is not None:
             tip += f", probability {chance:.4f}"
             label = f"{label} {chance:.2f}".lstrip() if chance < _SURE else label
-        arcs.append(_Arc(head, at, label, tip, True, 1 if chance is None else chance))
+        arcs.append(_DrawnArc(head, at, label, tip, True, 1 if chance is None else chance))
     return arcs
 
 
-def _arrange(arcs: Sequence[_Arc], room: list[float]) -> None:
+def _arrange(arcs: Sequence[_DrawnArc], room: list[float]) -> None:
     """Set the levels and feet of the arcs on one side, and widen the words to hold them."""
     spanning = [arc for arc in arcs if arc.head != arc.dependent]
     heights = levels([(min(a.head, a.dependent), max(a.head, a.dependent)) for a in spanning])
     for arc, level in zip(spanning, heights, strict=True):
         arc.level = level
     top = max(heights, default=0) + 1
-    touching: list[list[tuple[int, _Arc]]] = [[] for _ in room]
+    touching: list[list[tuple[int, _DrawnArc]]] = [[] for _ in room]
     for arc in arcs:
         if arc.head == arc.dependent:
             arc.level = top if arc.known else 0
@@ -134,8 +138,8 @@ def _arrange(arcs: Sequence[_Arc], room: list[float]) -> None:
                 room[word] = max(room[word], 2 * abs(offset) + RELATION.width(arc.label))
 
 
-def _middles(room: Sequence[float], arcs: Sequence[_Arc]) -> list[float]:
-    """Each word stands as near to the last as the labels of the arcs that end at it allow."""
+def _middles(room: Sequence[float], arcs: Sequence[_DrawnArc]) -> list[float]:
+    """Place each word as near to the previous one as the labels of its arcs allow."""
     distances: list[list[tuple[int, float]]] = [[] for _ in room]
     for arc in arcs:
         (left, left_offset), (right, right_offset) = arc.feet()
@@ -150,7 +154,7 @@ def _middles(room: Sequence[float], arcs: Sequence[_Arc]) -> list[float]:
 
 
 def _draw_side(
-    canvas: Canvas, arcs: Sequence[_Arc], middles: Sequence[float], *, foot: float, away: int
+    canvas: Canvas, arcs: Sequence[_DrawnArc], middles: Sequence[float], *, foot: float, away: int
 ) -> None:
     for arc in arcs:
         start = middles[arc.head] + arc.head_offset
@@ -161,3 +165,26 @@ def _draw_side(
             canvas.arrow(origin, end, foot, crest, arc.ink, arc.strength)
         if arc.label:
             canvas.text((start + end) / 2, crest, arc.label, RELATION, arc.label_ink, arc.tip)
+
+
+def levels(spans: Sequence[tuple[int, int]]) -> list[int]:
+    """Give each span a height from 1, above those inside it and apart from those it crosses."""
+    found = [0] * len(spans)
+    taken_until = [0]  # for each level, the right end of its latest span
+    # heights[i] is the highest level of a span that starts at lefts[i] or later.
+    lefts: list[int] = []
+    heights: list[int] = []
+    for index in sorted(range(len(spans)), key=lambda at: (spans[at][1], -spans[at][0])):
+        left, right = spans[index]
+        inside = bisect_left(lefts, left)
+        lowest = 1 + (heights[inside] if inside < len(lefts) else 0)
+        tried = range(lowest, min(lowest + _LEVELS_TRIED, len(taken_until)))
+        level = next((free for free in tried if taken_until[free] <= left), len(taken_until))
+        taken_until[level : level + 1] = [right]
+        found[index] = level
+
+        start, end = inside, inside + (lefts[inside : inside + 1] == [left])
+        while start and heights[start - 1] <= level:
+            start -= 1
+        lefts[start:end], heights[start:end] = [left], [level]
+    return found

@@ -12,7 +12,7 @@ PAPER = "#fff"
 
 
 class Ink(Enum):
-    """The colours stay apart for the colour-blind, and `WRONG` and `GOLD` differ in shape too."""
+    """Colours that the colour-blind can tell apart. `WRONG` and `GOLD` differ in stroke too."""
 
     WORD = "#1f2328"
     PLAIN = "#24584a"
@@ -25,7 +25,7 @@ _TINTS = {Ink.WRONG: "#ffe6dc", Ink.GOLD: "#e1edff"}
 _STROKES = {Ink.WRONG: ' stroke-width="2.2"', Ink.GOLD: ' stroke-dasharray="5 3"'}
 
 
-class Style(NamedTuple):
+class Font(NamedTuple):
     name: str
     size: int
     boxed: bool = False  # on a patch of paper, which hides the lines behind it
@@ -34,9 +34,9 @@ class Style(NamedTuple):
         return lettering.width(text, self.size) + 6 * self.boxed
 
 
-WORD, NOTE = Style("word", 16), Style("note", 12)
-TAG, RELATION = Style("tag", 10, boxed=True), Style("relation", 11, boxed=True)
-PHRASE = Style("phrase", 12, boxed=True)
+WORD, NOTE = Font("word", 16), Font("note", 12)
+TAG, RELATION = Font("tag", 10, boxed=True), Font("relation", 11, boxed=True)
+PHRASE = Font("phrase", 12, boxed=True)
 
 
 class Picture(NamedTuple):
@@ -46,7 +46,7 @@ class Picture(NamedTuple):
 
 
 class Canvas:
-    """x runs from 0 to `width` in the reading direction. y runs down, and grows as it is used."""
+    """Collects shapes. x runs to `width` in the reading direction, and y down without limit."""
 
     def __init__(self, width: float, *, mirrored: bool = False) -> None:
         self._width, self._mirrored = width, mirrored
@@ -54,25 +54,25 @@ class Canvas:
         self._lines: list[str] = []
         self._texts: list[str] = []
 
-    def text(self, x: float, y: float, text: str, style: Style, ink: Ink, tip: str = "") -> None:
-        """Centred on the point, over every line."""
-        x, reach = self._across(x), style.size * 0.7
+    def text(self, x: float, y: float, text: str, font: Font, ink: Ink, tip: str = "") -> None:
+        """Draw text centred on the point, in front of every line."""
+        x, reach = self._across(x), font.size * 0.7
         self._cover(y - reach, y + reach)
-        if style.boxed:
-            wide = style.width(text)
+        if font.boxed:
+            wide = font.width(text)
             self._texts.append(
                 f'<rect x="{_n(x - wide / 2)}" y="{_n(y - reach)}" width="{_n(wide)}" '
                 f'height="{_n(2 * reach)}" rx="3" fill="{_TINTS.get(ink, PAPER)}"/>'
             )
         turned = ' direction="rtl"' * (lettering.direction(text) < 0)
         shape = (
-            f'<text class="{_classes(style.name, ink)}" x="{_n(x)}" y="{_n(y + reach / 2)}" '
-            f'font-size="{style.size}" fill="{ink.value}"{turned}>{lettering.escaped(text)}</text>'
+            f'<text class="{_classes(font.name, ink)}" x="{_n(x)}" y="{_n(y + reach / 2)}" '
+            f'font-size="{font.size}" fill="{ink.value}"{turned}>{lettering.escaped(text)}</text>'
         )
         self._texts.append(f"<g>{_title(tip)}{shape}</g>" if tip else shape)
 
     def note(self, x: float, y: float, text: str) -> None:
-        """A remark that starts at the point."""
+        """Draw a remark that starts at the point."""
         self._cover(y - 9, y + 9)
         self._texts.append(
             f'<text class="tv-note" x="{_n(x)}" y="{_n(y + 4)}" font-size="{NOTE.size}" '
@@ -94,7 +94,7 @@ class Canvas:
         strength: float,
         name: str = "arc",
     ) -> None:
-        """From `start` at the foot, along the crest, and back to `end`; or only back from there."""
+        """Draw an arc from `start` to `end`, or with no `start` a straight arrow from the crest."""
         self._cover(foot, crest)
         end, away = self._across(end), 1 if crest > foot else -1
         neck = foot + 6 * away
@@ -109,7 +109,7 @@ class Canvas:
             )
         shaft = _path(name, f"{course}V{_n(neck)}", ink)
         head = f'<path d="M{_point(end, foot)}l-3.2 {7 * away}h6.4z" fill="{ink.value}"/>'
-        # Even an arc with no chance must be seen.
+        # Even an arc of probability 0 must stay visible.
         faded = f' opacity="{0.2 + 0.8 * strength:.2f}"' * (strength < 1)
         self._lines.append(f"<g{faded}>{shaft}{head}</g>")
 
@@ -130,7 +130,7 @@ class Canvas:
 
 
 def svg_opening(width: int, height: int) -> str:
-    """With paper of its own, so that it can be read on a dark page too."""
+    """Open an SVG with its own background, so that it can be read on a dark page too."""
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
         f'viewBox="0 0 {width} {height}" font-family="Helvetica, Arial, sans-serif" '

@@ -38,12 +38,12 @@ _OTHER_WIDTH = 1.3
 
 
 def visible(text: str) -> str:
-    """With each unprintable character spelt out, as in \\x1b."""
+    """Spell out each unprintable character as a Python escape."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def escaped(text: str) -> str:
-    """Text that stays text, in XML and in HTML."""
+    """Escape text for XML and HTML."""
     return html.escape(visible(text))
 
 
@@ -68,7 +68,7 @@ def _ems(character: str) -> float:
 
 
 def direction(text: str) -> int:
-    """By its first letter: 1 for left to right, -1 for right to left, and 0 if it has none."""
+    """Return 1 if the first letter runs left to right, -1 if right to left, and 0 for none."""
     for kind in map(unicodedata.bidirectional, text):
         if kind in ("L", "R", "AL"):
             return 1 if kind == "L" else -1

@@ -8,13 +8,12 @@ from typing import BinaryIO
 
 from tensorvine.errors import UserError
 from tensorvine.pictures.canvas import as_svg, moved_down, stacked, svg_opening
-from tensorvine.pictures.figures import Figure, figure
-from tensorvine.pictures.legend import Key, caption, legend
+from tensorvine.pictures.figures import Figure, LegendKey, caption, figure, legend
 from tensorvine.pictures.lettering import escaped
 from tensorvine.treebank import Sentence
 
-# The size and the legend come first in a file but are known last, so the figures wait: past
-# this many bytes, on disk.
+# The size and the legend come first in a file but are known last. So the figures are buffered,
+# on disk once they pass this many bytes.
 _HELD_IN_MEMORY = 1 << 24
 
 _OPENING = """<!DOCTYPE html>
@@ -43,20 +42,17 @@ figure div {{ overflow-x: auto; }}
 
 
 def write_svg(figures: Iterable[Figure], stream: BinaryIO) -> None:
-    """Sentences have captions if there are several."""
+    """Write the figures one under another, with captions if there are several."""
     figures = iter(figures)
-    first, keys, width, height = list(islice(figures, 2)), Key(0), 0, 0
+    first, keys, width, height = list(islice(figures, 2)), LegendKey(0), 0, 0
     with SpooledTemporaryFile(_HELD_IN_MEMORY) as held:
         for each in chain(first, figures):
             picture = each.picture
             if len(first) > 1:
                 picture = stacked(caption(each.caption), picture)
             held.write(moved_down(picture, height).encode())
-            keys, width, height = (
-                keys | each.keys,
-                max(width, picture.width),
-                height + picture.height,
-            )
+            keys |= each.keys
+            width, height = max(width, picture.width), height + picture.height
         key = legend(keys)
         opening = svg_opening(max(width, key.width), height + key.height)
         stream.write(f'{opening}{key.shapes}<g transform="translate(0 {key.height})">\n'.encode())
@@ -66,7 +62,7 @@ def write_svg(figures: Iterable[Figure], stream: BinaryIO) -> None:
 
 
 def write_html(figures: Iterable[Figure], stream: BinaryIO, title: str) -> None:
-    keys = Key(0)
+    keys = LegendKey(0)
     with SpooledTemporaryFile(_HELD_IN_MEMORY) as held:
         for each in figures:
             held.write(_in_html(each).encode())
@@ -96,7 +92,7 @@ def _direction(each: Figure) -> str:
 
 
 def for_notebook(sentence: Sentence) -> dict[str, str]:
-    """As "svg" and as "html". In HTML a long sentence scrolls, where an image would shrink."""
+    """Draw a sentence as "svg" and as "html", where a long one scrolls and does not shrink."""
     try:
         drawn = figure(1, sentence)
     except UserError:

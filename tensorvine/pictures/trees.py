@@ -1,4 +1,4 @@
-"""A phrase tree over its words. If the gold tree differs, it hangs under them."""
+"""Draws a phrase tree over its words. If the gold tree differs, it hangs under them."""
 
 from collections.abc import Collection, Sequence
 from itertools import accumulate
@@ -13,7 +13,7 @@ _LEVEL_HEIGHT, _TAG_HEIGHT, _WORD_GAP, _STEM = 32, 20, 10, 15
 
 
 def draw(sentence: Sentence, gold: Sentence | None) -> tuple[Picture, int]:
-    """The picture, and the number of phrases and tags that differ."""
+    """Return the picture, and the number of phrases and tags that differ from gold."""
     phrases, tags = _phrases(sentence), [word.xpos for word in sentence.words]
     gold_phrases = phrases if gold is None else _phrases(gold)
     gold_tags = tags if gold is None else [word.xpos for word in gold.words]
@@ -58,7 +58,7 @@ def _draw_side(
     *,
     away: int,
 ) -> None:
-    """Each phrase is a bracket over its children, just clear of the highest."""
+    """Draw each phrase as a bracket over its children, just clear of the highest."""
     plain, mark = (Ink.PLAIN, Ink.WRONG) if away < 0 else (Ink.QUIET, Ink.GOLD)
     words = len(middles)
     places = {word: (x, away * _TAG_HEIGHT) for word, x in enumerate(middles)}

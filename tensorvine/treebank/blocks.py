@@ -1,7 +1,6 @@
-"""Cuts text into lines and blocks, in bounded memory.
-
-A fault is kept in the text, as a surrogate, until its block is parsed. So it spoils one sentence
-and not the file.
+"""Cuts text into lines, and lines into one block for each sentence, in bounded memory.
+A fault, such as a bad byte, stays in the text as a surrogate until its block is parsed. So it
+spoils one sentence and not the file.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,8 +11,8 @@ from tensorvine.errors import UserError
 from tensorvine.treebank.encodings import BYTE_ORDER_MARK, bad_byte
 
 LONGEST_LINE, LARGEST_BLOCK = 20_000_000, 100_000_000  # in characters
-MOST_WORDS = 2_000_000  # of a sentence; and the most lines
-# Each stands in for text that was past a limit.
+MOST_WORDS = 2_000_000  # the most words, and the most lines, of one sentence
+# These surrogates replace text that was past a limit.
 LONG_LINE, LARGE_BLOCK = "\udbfe", "\udbff"
 
 
@@ -22,10 +21,10 @@ class Block(NamedTuple):
 
     lines: list[str]
     source: str
-    line: int  # the number of the first
+    line: int  # the number of the first line
 
     def check(self) -> None:
-        """Raises the first fault that reading has kept."""
+        """Raise `UserError` for the first fault that reading left in the text."""
         text = "\n".join(self.lines)
         try:
             text.encode()
@@ -39,7 +38,7 @@ class Block(NamedTuple):
             raise UserError(problem, self.source, self.line)
 
 
-# From the lines of a file, and its name.
+# A function from a file's lines and its name to its blocks.
 Split = Callable[[Iterable[str], str], Iterator[Block]]
 
 
@@ -82,7 +81,7 @@ def is_too_large(lines: list[str], characters: int) -> bool:
 
 
 def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:
-    """The runs of lines between blank ones."""
+    """Yield the runs of lines between blank ones."""
     run: list[str] = []
     size, refused = 0, False
     for number, line in enumerate(chain(lines, [""]), start=1):
@@ -93,7 +92,7 @@ def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:
         elif not refused:
             run.append(line)
             size += len(line)
-            # Given at once, as the end may be far off.
+            # The faulty block is yielded at once, as its end may be far off.
             if line is LONG_LINE or is_too_large(run, size):
                 kept = run if line is LONG_LINE else [LARGE_BLOCK]
                 yield Block(kept, source, number + 1 - len(run))

@@ -17,9 +17,14 @@ _EMPTY_NODE = re.compile(r"([0-9]{1,9})\.[0-9]+")
 
 
 def read_conllu(path: StrPath, *, encoding: str | None = None) -> Iterator[Sentence]:
-    """Stream the sentences of a file or folder. A fault raises `UserError` with the file and line.
+    """Stream the sentences of a CoNLL-U file. A fault raises `UserError` with the file and line.
+    Args:
+        path: A file, which may be compressed; a folder of files; or "-" for standard input.
+        encoding: The code page of files that are not Unicode, such as "cp1252".
 
-    `encoding` names the code page of files that are not Unicode.
+    Example:
+        >>> next(read_conllu("examples/sample/dev.conllu")).forms[:3]
+        ['The', 'children', 'carried']
     """
     return map(parse_block, read_blocks(path, paragraphs, encoding))
 
@@ -65,7 +70,7 @@ def _split(line: str) -> list[str]:
 
 
 def _mended(line: str) -> list[str]:
-    """The columns of a row that has gained tabs or spaces at its end, or spaces for its tabs."""
+    """Split a row that has gained tabs or spaces at its end, or has spaces for its tabs."""
     bare = line.rstrip(" \t")
     row = bare.split("\t")
     if len(row) == len(_COLUMNS):
@@ -95,7 +100,7 @@ def _head(text: str) -> int | None:
 
 
 def _token_end(identifier: str, words: int, latest_end: int) -> int:
-    """The last word of a multiword token, or 0 for an empty node."""
+    """Check an ID that is not a word's. Return a multiword token's end, or 0 for an empty node."""
     if span := _RANGE.fullmatch(identifier):
         if latest_end < words + 1 == int(span[1]) < int(span[2]):
             return int(span[2])

@@ -17,7 +17,7 @@ BYTE_ORDER_MARK = "\ufeff"
 
 
 class Compression(NamedTuple):
-    signature: bytes  # a pattern
+    signature: bytes  # a regular expression for the first bytes
     open: Callable[[BinaryIO, str], Any]
 
 
@@ -42,7 +42,7 @@ _SYNONYMS = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
 # To tell UTF-8 from a code page, the opening must reach past the ASCII.
 _OPENING, _LONG_OPENING = 1 << 12, 1 << 22
 
-# A bad byte is kept as a surrogate, which no text has: of one range in UTF-8, of another elsewhere.
+# A bad byte is kept as a surrogate, which no text has. Its range says whether the file was UTF-8.
 KEEP_BAD_BYTES = "tensorvine"
 _BAD_IN_UTF_8, _BAD_ELSEWHERE = 0xDC00, 0xDD00
 
@@ -59,7 +59,7 @@ codecs.register_error(KEEP_BAD_BYTES, _keep_bad_bytes)
 
 
 def bad_byte(text: str, place: int) -> str:
-    """What is wrong with the surrogate at this place."""
+    """Describe the fault that the surrogate at this place stands for."""
     code = ord(text[place])
     byte = code & 0xFF
     if code - byte == _BAD_ELSEWHERE:
@@ -88,9 +88,9 @@ def checked_encoding(name: str | None) -> str | None:
 
 @contextmanager
 def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.TextIOWrapper]:
-    """The stream's text, with every line end as "\\n". The stream is left open.
+    """Decompress and decode a stream, with every line end as "\\n". The stream is left open.
 
-    `encoding` is for a stream that is not plainly Unicode, so one command can read both kinds.
+    `encoding` applies only if the stream is not plainly Unicode, so a command can read both kinds.
     """
     encoding, seekable = checked_encoding(encoding), stream.seekable()
     size = _LONG_OPENING if encoding else _OPENING
@@ -138,17 +138,17 @@ def _is_wide(encoding: str) -> bool:
 
 
 def _peeked(stream: BinaryIO, size: int, *, seekable: bool) -> tuple[bytes, BinaryIO]:
-    """The first bytes, and a stream that still has them."""
+    """Return the first bytes, and a stream that still starts with them."""
     opening = stream.read(size)
     if seekable:
         stream.seek(-len(opening), io.SEEK_CUR)
         return opening, stream
     # Reading past a short opening would make a terminal wait for a second Ctrl-D.
     rest = stream if len(opening) == size else io.BytesIO()
-    return opening, io.BufferedReader(_Rejoined(opening, rest))
+    return opening, io.BufferedReader(_RejoinedStream(opening, rest))
 
 
-class _Rejoined(io.RawIOBase):
+class _RejoinedStream(io.RawIOBase):
     def __init__(self, opening: bytes, rest: BinaryIO) -> None:
         self._opening, self._rest = io.BytesIO(opening), rest
 

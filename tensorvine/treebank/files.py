@@ -27,7 +27,7 @@ _ABOUT_THE_FOLDER = re.compile(r"(?:README|LICEN[CS]E|COPYING|CONTRIBUTING)(?:\.
 
 @contextmanager
 def reported(path: StrPath, action: str) -> Iterator[None]:
-    """Turn the system's refusal into a user's error."""
+    """Turn an `OSError` into a `UserError` that names the path and the action."""
     try:
         yield
     except BrokenPipeError:
@@ -52,7 +52,7 @@ def source_name(path: StrPath) -> str:
 
 
 def files_of(path: StrPath) -> list[StrPath]:
-    """The files under a folder, in order; or else the path itself."""
+    """Return the files under a folder, in order. Any other path is returned by itself."""
     with reported(path, "read"):
         is_folder = os.fspath(path) not in ("", STANDARD_STREAM) and Path(path).is_dir()
     return list(_files_under(Path(path), frozenset())) if is_folder else [path]
@@ -63,7 +63,7 @@ def _files_under(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
         raise UserError("this links to a folder that holds it", folder)
     with reported(folder, "read"):
         paths = [path for path in folder.iterdir() if not _CLUTTER.fullmatch(path.name)]
-    for path in sorted(paths, key=_in_number_order):
+    for path in sorted(paths, key=lambda path: (in_number_order(path.name), path.name)):
         with reported(path, "read"):
             is_empty = path.stat().st_size == 0 and path.is_file()
         if path.is_dir():
@@ -74,9 +74,9 @@ def _files_under(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
             yield path
 
 
-def _in_number_order(path: Path) -> tuple[str, str]:
-    """So that part-2 comes before part-10."""
-    return re.sub(r"[0-9]+", lambda number: number[0].zfill(20), path.name), path.name
+def in_number_order(name: str) -> str:
+    """Return a sort key under which part-2 comes before part-10."""
+    return re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name)
 
 
 def read_pieces(
@@ -98,7 +98,7 @@ def read_pieces(
 def bookmarked_pieces(
     path: StrPath, encoding: str | None = None, bookmark: int = 0
 ) -> Iterator[tuple[int, str]]:
-    """A regular file's `read_pieces`, each after a bookmark from which reading can start again."""
+    """Stream a regular file as `read_pieces` does, with a bookmark to resume at each piece."""
     source = source_name(path)
     with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
         text.seek(bookmark)
@@ -108,7 +108,7 @@ def bookmarked_pieces(
 
 
 def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
-    """All but the last have the same size, however the file was saved."""
+    """Yield pieces of one size but for the last, however the file was saved."""
     piece = text.read(_PIECE_SIZE)
     if first and piece.startswith(BYTE_ORDER_MARK):
         piece = piece[1:] + text.read(len(piece) == _PIECE_SIZE)
@@ -120,13 +120,13 @@ def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
 
 
 def read_blocks(path: StrPath, split: Split, encoding: str | None = None) -> Iterator[Block]:
-    """Of a file, or of each file in a folder."""
+    """Stream the blocks of a file, or of each file in a folder."""
     for file in files_of(path):
         yield from split(as_lines(read_pieces(file, encoding)), source_name(file))
 
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
-    """A whole file of settings."""
+    """Read the whole of a small file, such as a config."""
     text = "".join(islice(read_pieces(path, encoding), _PIECES_OF_SETTINGS))
     if len(text) == _PIECES_OF_SETTINGS * _PIECE_SIZE:
         raise UserError(f"{len(text):,} characters are too many for a file of settings", path)
@@ -136,7 +136,7 @@ def read_text(path: StrPath, encoding: str | None = None) -> str:
 
 @contextmanager
 def writing(path: StrPath) -> Iterator[BinaryIO]:
-    """Write standard output for "-". A file is replaced only once the new one is whole."""
+    """Open a file, or standard output for "-". An old file stays until the new one is whole."""
     with reported(path, "write"):
         if os.fspath(path) == STANDARD_STREAM:
             yield sys.stdout.buffer
@@ -151,7 +151,7 @@ def writing(path: StrPath) -> Iterator[BinaryIO]:
 
 @contextmanager
 def writing_text(path: StrPath) -> Iterator[BinaryIO]:
-    """As `writing`, and compressed if the name says so."""
+    """Open a file as `writing` does, and compress it if its suffix says so."""
     compression = COMPRESSIONS.get(Path(path).suffix)
     with (
         writing(path) as stream,
@@ -161,7 +161,7 @@ def writing_text(path: StrPath) -> Iterator[BinaryIO]:
 
 
 def remove_half_written(folder: Path) -> None:
-    """What processes left that were killed while `writing`."""
+    """Delete the partial files of processes that were killed inside `writing`."""
     with reported(folder, "write"):
         for path in folder.iterdir():
             if _HALF_WRITTEN.fullmatch(path.name):
@@ -169,7 +169,7 @@ def remove_half_written(folder: Path) -> None:
 
 
 def _is_stream(path: Path) -> bool:
-    """A device, a pipe, or a name like /dev/stdout for a file that the shell has opened."""
+    """Return whether the path is a device, a pipe, or a file that the shell has opened."""
     opened = path.parent.name == "fd" and path.parts[1] in ("dev", "proc")
     return opened or path.parent == Path("/dev") or (path.exists() and not path.is_file())
 

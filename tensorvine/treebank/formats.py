@@ -6,7 +6,7 @@ from enum import StrEnum
 from itertools import chain, islice
 from typing import NamedTuple
 
-from tensorvine.treebank import brackets, conllu, tokens, tree_blocks
+from tensorvine.treebank import brackets, conllu, tokens
 from tensorvine.treebank.blocks import Block, Split, as_lines, paragraphs
 from tensorvine.treebank.sentences import Sentence
 
@@ -19,7 +19,7 @@ class Format(StrEnum):
 
 
 class Reading(NamedTuple):
-    """Lines are split into blocks first, so that a fault spoils one sentence and not the file."""
+    """How to read a format. Blocks are split off first, so that a fault spoils only one."""
 
     split: Split
     parse: Callable[[Block], Sentence]
@@ -28,7 +28,7 @@ class Reading(NamedTuple):
 
 READINGS = {
     Format.CONLLU: Reading(paragraphs, conllu.parse_block, "CoNLL-U or CoNLL-X"),
-    Format.BRACKETS: Reading(tree_blocks.split, brackets.parse_block, "bracketed trees"),
+    Format.BRACKETS: Reading(brackets.split, brackets.parse_block, "bracketed trees"),
     Format.TOKENS: Reading(tokens.split, tokens.parse_block, "tokens, one sentence a line"),
 }
 WRITERS: dict[Format, Callable[[Sentence], str]] = {
@@ -36,12 +36,12 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
     Format.BRACKETS: lambda sentence: sentence.to_brackets() + "\n",
 }
 
-# Loose on purpose: a damaged row should get the reader's error, which says what is wrong with it.
+# These are loose, so that a damaged row gets the reader's error, which says what is wrong with it.
 _LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
 _WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}[ \t]*$")
 _SPACED_ROW = re.compile(r" *\d+(?: +\S+){2} +[A-Z]+(?: +\S+){2} +\d+ +[a-z:]+(?: +\S+){2}\s*$")
 _CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
-# What no prose has: a numbered row of several columns, a comment's key, a leaf inside a phrase.
+# Prose never has a numbered row of several columns, a comment's key, or a leaf inside a phrase.
 _SURE_ROW = re.compile(r"\d+(?:[.-]\d+)?(?:\t[^\t]*){5}|.*\s_(?:\s|$)")
 _SURE_COMMENT = re.compile(r"#\s*(?:(?:sent_id|text|global\.columns|new\w+ id)\s*=|new\w+\s*$)")
 _SURE_TREE = re.compile(r"\(\s*+[^\s()]*+\s*+\(\s*[^\s()]+\s+[^\s()]+\s*\)")
@@ -49,7 +49,7 @@ _ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY, _LONGEST_ROW = 40, 16, 4000
 
 
 def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
-    """A file's first lines, from the first that is not blank, and all the file's pieces again."""
+    """Return a file's opening, from its first line that is not blank, and all its pieces again."""
     first = list(islice(pieces, _PIECES_TO_JUDGE_BY))
     seen: list[str] = []
     rows = 0
@@ -63,9 +63,8 @@ def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
 
 
 def detect(opening: Block, *, prose: bool = False) -> Format:
-    """By what most of it looks like, so that no one line misleads. Tokens look like text.
-
-    Where `prose` can be read, a doubtful case is text: "(AP Photo)" as a tree would lose a word.
+    """Guess the format from most of the lines, so that no one line misleads. Tokens count as text.
+    With `prose`, a doubtful case is text, because "(AP Photo)" read as a tree would lose a word.
     """
     rows = [line for line in opening.lines if line.strip() and not line.startswith("#")]
     comment = _SURE_COMMENT if prose else _CONLLU_COMMENT

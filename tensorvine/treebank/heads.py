@@ -7,7 +7,7 @@ from pathlib import Path
 from tensorvine.errors import UserError
 from tensorvine.treebank.files import read_text
 from tensorvine.treebank.phrases import families, plain_label
-from tensorvine.treebank.sentences import Sentence, Word, escaped, normalised
+from tensorvine.treebank.sentences import Sentence, Word, check_same_forms, escaped, normalised
 
 ENGLISH = "english"
 _ENGLISH_FILE = Path(__file__).with_name("head_rules.txt")
@@ -18,30 +18,24 @@ _NO_CONJUNCTS = _PUNCTUATION | _CONJUNCTIONS
 
 @dataclass(slots=True)
 class Pair(Sentence):
-    """A gold phrase tree, with the parse to convert into it, whose tags may be other ones."""
+    """A gold phrase tree with the dependency parse to convert into it. Their tags may differ."""
 
     dependencies: Sentence = field(kw_only=True)
 
 
 def paired(tree: Sentence, dependencies: Sentence) -> Pair:
-    """Raises `UserError` if the two have different words."""
-    place = f" at {tree.source}:{tree.line}" if tree.line else ""
-    for at, (ours, theirs) in enumerate(zip(tree.forms, dependencies.forms, strict=False)):
-        if ours != theirs and escaped(normalised(ours)) != escaped(normalised(theirs)):
-            raise dependencies.error(f"found {theirs!r} where the tree{place} has {ours!r}", at)
-    if len(tree) != len(dependencies):
-        problem = f"found {len(dependencies)} words, but the tree{place} has {len(tree)}"
-        raise dependencies.error(problem)
+    """Join a tree to its dependencies, or raise `UserError` if their words differ."""
+    check_same_forms(tree, dependencies, "tree", lambda form: escaped(normalised(form)))
     phrases = tree.known_phrases()
     return Pair(tree.words, [], tree.source, tree.line, phrases, dependencies=dependencies)
 
 
 class HeadRules:
-    """`head_rules.txt` describes the format."""
+    """Rules that choose each phrase's head child, in the format that `head_rules.txt` describes."""
 
     def __init__(self, lines: Sequence[str], source: object = None) -> None:
         self.lines: list[str] = []  # without comments, to be saved with a model
-        # For each label: whether a step searches from the right, and what for. None is anything.
+        # Each step says whether it searches from the right, and for which labels; None for any.
         self._steps: dict[str, list[tuple[bool, frozenset[str] | None]]] = {"*": [(False, None)]}
         for number, line in enumerate(lines, start=1):
             if not line.strip() or line.startswith("#"):
@@ -62,7 +56,7 @@ class HeadRules:
 
     @classmethod
     def read(cls, name: str = ENGLISH) -> "HeadRules":
-        """The shipped rules, or those of a file."""
+        """Read the shipped English rules, or those of a file."""
         path = _ENGLISH_FILE if name == ENGLISH else Path(name)
         return cls(read_text(path).splitlines(), path)
 
@@ -81,7 +75,7 @@ class HeadRules:
         return 0
 
     def dependencies(self, tree: Sentence) -> Sentence:
-        """Words, tags and heads. There are no relations, as they would give the labels away."""
+        """Return the tree's words, tags and heads. Relations would give the labels away."""
         phrases, size = tree.known_phrases(), len(tree)
         names = [word.xpos for word in tree.words] + [plain_label(own.label) for own in phrases]
         head_words, heads = list(range(len(names))), [0] * size

@@ -14,7 +14,7 @@ _FUNCTION_TAGS = re.compile(r"(?<=.)[-=].*")
 
 @lru_cache(maxsize=4096)
 def plain_label(label: str) -> str:
-    """NP for NP-SBJ-1 or NP=2. A label such as -LRB- stays whole."""
+    """Strip function tags and indices: NP-SBJ-1 and NP=2 become NP, but -LRB- stays whole."""
     return label if label.startswith("-") else _FUNCTION_TAGS.sub("", label)
 
 
@@ -37,9 +37,8 @@ def without_traces(sentence: Sentence) -> Sentence:
 
 
 def families(phrases: Sequence[Phrase], words: int) -> Iterator[tuple[int, int, list[int]]]:
-    """Each phrase's parent, the phrase and its children, bottom up, and then the top's.
-
-    Words count from 0 and phrases from `words`. The top, and its parent, are -1.
+    """Yield (parent, phrase, children) for each phrase, bottom up, and last for the top.
+    Nodes are numbered with words from 0 and phrases from `words`. The top and its parent are -1.
     """
     stack: list[tuple[int, list[int]]] = [(-1, [])]
     opened = 0
@@ -56,7 +55,7 @@ def families(phrases: Sequence[Phrase], words: int) -> Iterator[tuple[int, int, 
 
 
 def boundaries(sentence: Sentence) -> list[tuple[bool, bool, bool]]:
-    """Whether each word begins a phrase of several words, ends one, and is a phrase by itself."""
+    """Return whether each word begins a phrase of several words, ends one, and is one itself."""
     phrases, size = sentence.known_phrases(), len(sentence)
     spans = {(first, last) for _, first, last in [*phrases, ("", 0, size - 1)] if first < last}
     begin, end = {first for first, _ in spans}, {last for _, last in spans}

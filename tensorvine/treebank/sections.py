@@ -1,7 +1,6 @@
 """Cuts input into sections, at places that depend on the input alone.
-
-`parse` starts its batches afresh in each section, so one that is parsed by itself, on another
-machine, meets the same arithmetic.
+`parse` starts its batches afresh in each section. So a section gives the same floating-point
+results when it is parsed by itself on another machine.
 """
 
 import re
@@ -11,11 +10,11 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
+from tensorvine.treebank.brackets import TreeStarts
 from tensorvine.treebank.formats import Format
-from tensorvine.treebank.tree_blocks import TreeStarts
 
 SECTION_WORDS = 120_000
-# Words are reckoned from characters, so that cutting needs no parsing.
+# Words are estimated from characters, so that cutting needs no parsing.
 CHARACTERS_A_WORD = {Format.TEXT: 5, Format.TOKENS: 5, Format.BRACKETS: 20, Format.CONLLU: 40}
 _LINE_END, _BLANK_LINE = re.compile(r"\n"), re.compile(r"\n[^\S\n]*\n")
 
@@ -30,13 +29,13 @@ class Start(NamedTuple):
     section: int = 0
 
 
-# Whole sentences of one file, or whole paragraphs of raw text, as a stream of pieces.
+# A part is a run of whole sentences, or of whole paragraphs of raw text, from one file.
 Part = tuple[Start, Iterator[str]]
 
 
 def sections(files: Iterable[Part]) -> Iterator[Iterator[Part]]:
-    """Small files share a section. Each section and part must be read before the next."""
-    cutter = _Cutter()
+    """Yield each section's parts. Small files share a section. Read each part before the next."""
+    cutter = _SectionCutter()
     parts = (
         (start, map(itemgetter(1), pieces))
         for file in files
@@ -45,7 +44,7 @@ def sections(files: Iterable[Part]) -> Iterator[Iterator[Part]]:
     return (section for _, section in groupby(parts, lambda part: part[0].section))
 
 
-class _Cutter:
+class _SectionCutter:
     def __init__(self) -> None:
         self._section = 0
         self._room: float = SECTION_WORDS
@@ -54,7 +53,7 @@ class _Cutter:
         self._section, self._room = self._section + 1, SECTION_WORDS
 
     def cut(self, start: Start, pieces: Iterable[str]) -> Iterator[tuple[Start, str]]:
-        """A file's text, with the start of the part that each piece of it is in."""
+        """Yield a file's pieces, each with the start of the part that it is in."""
         if self._room <= 0:
             self._open_section()
         start = start._replace(section=self._section)
@@ -76,7 +75,7 @@ class _Cutter:
 
 
 def _breaks(found: Format) -> Callable[[str], Iterable[int]]:
-    """Given each piece of a file in turn, it names places there that lie between sentences."""
+    """Return a function that finds the places between sentences in each piece of a file."""
     if found == Format.BRACKETS:
         return TreeStarts()
     return partial(_ends, _LINE_END if found == Format.TOKENS else _BLANK_LINE)

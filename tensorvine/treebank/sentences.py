@@ -1,7 +1,7 @@
 """Words and sentences, holding all that a CoNLL-U or bracket file says of them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,22 @@ _UNSAFE_IN_BRACKETS = re.compile(r"[\s()\\]")
 
 @dataclass(slots=True)
 class Word:
-    """The columns after ID. `head` counts from 1, with 0 for a root and None for unknown."""
+    """One word, with the columns of CoNLL-U that follow ID. "_" stands for no value.
+    Args:
+        form: The word as it is written.
+        lemma: Its dictionary form.
+        upos: Its universal part of speech.
+        xpos: The treebank's own part of speech, which is also its tag in a phrase tree.
+        feats: Its morphological features.
+        head: Its head's number from 1, with 0 for a root and None for unknown.
+        deprel: Its relation to its head.
+        deps: Its enhanced dependencies.
+        misc: Any other annotation, such as SpaceAfter=No.
+
+    Example:
+        >>> Word("Grapes", upos="NOUN", head=2).lemma
+        '_'
+    """
 
     form: str
     lemma: str = "_"
@@ -29,7 +44,16 @@ class Word:
 
 
 class Phrase(NamedTuple):
-    """A constituent over the words `first` to `last`, counted from 0 and both included."""
+    """A constituent of a phrase tree.
+    Args:
+        label: Its category, such as NP.
+        first: The index of its first word, from 0.
+        last: The index of its last word, which is included.
+
+    Example:
+        >>> Phrase("NP", 0, 1)  # the first two words
+        Phrase(label='NP', first=0, last=1)
+    """
 
     label: str
     first: int
@@ -41,16 +65,30 @@ make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructor
 
 @dataclass(slots=True)
 class Sentence:
+    """A sentence's words, with a dependency tree, a phrase tree, both or neither.
+    Args:
+        words: The words, which hold the dependency tree.
+        other_lines: CoNLL-U's comments, multiword tokens and empty nodes, as they were read. Each
+            line is paired with the number of words before it.
+        source: The name of the file that it came from, for error messages.
+        line: The line of that file on which it starts.
+        phrases: The phrase tree, in the order of its opening brackets.
+
+    Example:
+        >>> words = [Word("Grapes", xpos="NNS", head=2), Word("ripen", xpos="VBP", head=0)]
+        >>> sentence = Sentence(words, phrases=[Phrase("S", 0, 1), Phrase("NP", 0, 0)])
+        >>> sentence.heads, sentence.to_brackets()
+        ([2, 0], '(TOP (S (NP (NNS Grapes)) (VBP ripen)))')
+    """
+
     words: list[Word]
-    # The lines that are not words, as they were read: comments, multiword tokens and empty
-    # nodes. Each comes with the number of words before it.
     other_lines: list[tuple[int, str]] = field(default_factory=list)
     source: str | None = field(default=None, compare=False)
     line: int | None = field(default=None, compare=False)
-    # A phrase tree, in the order of its opening brackets. Its tags are the words' XPOS.
     phrases: list[Phrase] | None = None
 
     def __len__(self) -> int:
+        """Return the number of words."""
         return len(self.words)
 
     def _repr_svg_(self) -> str | None:
@@ -66,14 +104,16 @@ class Sentence:
 
     @property
     def forms(self) -> list[str]:
+        """The words as they are written."""
         return [word.form for word in self.words]
 
     @property
     def heads(self) -> list[int | None]:
+        """Each word's head, counted from 1, with 0 for a root and None for unknown."""
         return [word.head for word in self.words]
 
     def known_heads(self) -> list[int]:
-        """The heads of a sentence that must have them all."""
+        """Return the heads, or raise `UserError` if any is unknown."""
         heads = [word.head for word in self.words if word.head is not None]
         if len(heads) < len(self.words):
             raise self.error("HEAD is _, but a whole tree is needed here", self.heads.index(None))
@@ -85,7 +125,7 @@ class Sentence:
         return self.phrases
 
     def with_phrases(self, tags: Iterable[str], phrases: list[Phrase] | None) -> "Sentence":
-        """A copy with another phrase tree."""
+        """Return a copy with other XPOS tags and another phrase tree."""
         words = [
             Word(w.form, w.lemma, w.upos, tag, w.feats, w.head, w.deprel, w.deps, w.misc)
             for w, tag in zip(self.words, tags, strict=True)
@@ -93,7 +133,7 @@ class Sentence:
         return Sentence(words, self.other_lines.copy(), self.source, self.line, phrases)
 
     def with_tree(self, heads: Sequence[int | None], deprels: Sequence[str]) -> "Sentence":
-        """A copy with other heads and relations."""
+        """Return a copy with other heads and relations."""
         words = [
             Word(w.form, w.lemma, w.upos, w.xpos, w.feats, head, deprel, w.deps, w.misc)
             for w, head, deprel in zip(self.words, heads, deprels, strict=True)
@@ -105,7 +145,7 @@ class Sentence:
         return Sentence(words, self.other_lines.copy(), self.source, self.line, phrases)
 
     def error(self, problem: str, word: int = 0) -> UserError:
-        """An error that points at the line of a word, counted from 0."""
+        """Return an error that points at the line of a word, which is counted from 0."""
         if self.line is None:
             return UserError(f"word {word + 1}: {problem}" if word else problem, self.source)
         if self.phrases is not None:
@@ -114,7 +154,7 @@ class Sentence:
         return UserError(problem, self.source, self.line + word + others)
 
     def to_conllu(self) -> str:
-        """The sentence's lines, and the blank one that ends it."""
+        """Return the sentence as CoNLL-U, with the blank line that ends it."""
         lines = [
             f"{number}\t{w.form}\t{w.lemma}\t{w.upos}\t{w.xpos}\t{w.feats}\t"
             f"{'_' if w.head is None else w.head}\t{w.deprel}\t{w.deps}\t{w.misc}"
@@ -129,7 +169,7 @@ class Sentence:
         return "\n".join(lines) + "\n\n"
 
     def to_brackets(self) -> str:
-        """The phrase tree on one line, under TOP."""
+        """Return the phrase tree as one line of Penn Treebank brackets, under TOP."""
         leaves = [f"({escaped(word.xpos)} {escaped(word.form)})" for word in self.words]
         openings, closings = [""] * len(leaves), [0] * len(leaves)
         around = [Phrase("TOP", 0, len(leaves) - 1)]
@@ -146,8 +186,20 @@ class Sentence:
         return f"(TOP {' '.join([start + leaf + ')' * ends for start, leaf, ends in nodes])})"
 
 
+def check_same_forms(
+    reference: Sentence, other: Sentence, name: str, key: Callable[[str], str]
+) -> None:
+    """Raise at `other` if its forms differ under `key`. The message calls the reference `name`."""
+    name += f" at {reference.source}:{reference.line}" if reference.line else ""
+    for at, (wanted, found) in enumerate(zip(reference.forms, other.forms, strict=False)):
+        if wanted != found and key(wanted) != key(found):
+            raise other.error(f"found {found!r} where the {name} has {wanted!r}", at)
+    if len(reference) != len(other):
+        raise other.error(f"found {len(other)} words, but the {name} has {len(reference)}")
+
+
 def escaped(text: str) -> str:
-    """Text that stays one leaf or label, whoever reads it."""
+    """Escape spaces and parentheses, so that every reader takes the text for one leaf or label."""
     if text and not _UNSAFE_IN_BRACKETS.search(text):
         return text
     text = re.sub(r"\s", "_", text).replace("(", "-LRB-").replace(")", "-RRB-") or "_"
@@ -160,5 +212,5 @@ def unescaped(form: str) -> str:
 
 
 def normalised(form: str) -> str:
-    """Brackets as themselves, however the treebank or the tokeniser spells them."""
+    """Turn -LRB- and its like back into brackets, so that all treebanks spell them alike."""
     return _OTHER_BRACKETS.get(form) or unescaped(form) if "B-" in form else form

@@ -41,7 +41,7 @@ def _space_after(misc: str) -> bool:
 
 
 def spelled(tokens: Iterable[Token]) -> str:
-    """With the space after the last token, if it has one."""
+    """Join tokens into text, including any space after the last one."""
     return "".join([token.form + " " * token.space_after for token in tokens])
 
 
@@ -50,7 +50,7 @@ def starts_paragraph(sentence: Sentence) -> bool:
 
 
 def raw_text(sentences: Iterable[Sentence]) -> str:
-    """A treebank's text, with a blank line between paragraphs."""
+    """Return a treebank's text, with a blank line between paragraphs."""
     paragraphs: list[list[str]] = []
     for sentence in sentences:
         if not paragraphs or starts_paragraph(sentence):
@@ -60,14 +60,14 @@ def raw_text(sentences: Iterable[Sentence]) -> str:
 
 
 def _text(sentence: Sentence) -> str:
-    """Most sentences have no multiword token, and need no `Token` made for each word."""
+    # Most sentences have no multiword token, and are quicker to spell without `Token`s.
     if any(_MULTIWORD.match(line) for _, line in sentence.other_lines):
         return spelled(written_tokens(sentence))
     return "".join([word.form + " " * _space_after(word.misc) for word in sentence.words])
 
 
 def described(sentence: Sentence, number: int) -> Sentence:
-    """The sentence with `# sent_id` and `# text`. Where it has its own, they stay."""
+    """Add `# sent_id` and `# text` comments to a sentence that lacks them."""
     lines = sentence.other_lines
     known = {found[1] for _, line in lines if (found := _DESCRIPTION.match(line))}
     if len(known) == 2:

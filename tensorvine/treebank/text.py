@@ -1,4 +1,4 @@
-"""Reads raw text, as passages of bounded size that know where they stand."""
+"""Reads raw text as passages of bounded size, each with its line and offset."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -9,14 +9,7 @@ from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.encodings import BYTE_ORDER_MARK
 from tensorvine.treebank.surface import described, raw_text, starts_paragraph
 
-__all__ = [
-    "Passage",
-    "described",
-    "from_pieces",
-    "from_string",
-    "raw_text",
-    "starts_paragraph",
-]
+__all__ = ["Passage", "described", "from_pieces", "from_string", "raw_text", "starts_paragraph"]
 
 BLOCK_SIZE = 8192
 _LINE_BREAK = re.compile(r"\r\n?|\n")
@@ -56,7 +49,7 @@ def from_string(text: str) -> Iterator[Passage]:
 def from_pieces(
     pieces: Iterable[str], source: str, line: int = 1, offset: int = 0
 ) -> Iterator[Passage]:
-    """The pieces of one text, line ends included, which may be cut anywhere."""
+    """Yield the passages of one text. Its pieces keep their line ends, and may be cut anywhere."""
     spaces, opens = "", True
     for block in _blocks(pieces):
         # Spaces at a block's end wait for the next, as they may be the start of a blank line.
@@ -78,7 +71,7 @@ def from_pieces(
 
 
 def _blocks(pieces: Iterable[str]) -> Iterator[str]:
-    """All but the last have the same size, so that it does not matter how the text was cut."""
+    """Regroup the pieces into blocks of one size, so that it does not matter how they were cut."""
     held = ""
     for piece in pieces:
         start = 0

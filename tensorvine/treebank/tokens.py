@@ -25,7 +25,7 @@ def parse_block(block: Block) -> Sentence:
 
 @collector_paused()
 def from_words(words: Sequence[object]) -> Sentence:
-    """A word with a space in it is refused, as it is most likely a whole sentence."""
+    """Make a sentence. A word with a space is refused, as it is most likely a whole sentence."""
     for word in words:
         if not (isinstance(word, str) and _TOKEN.fullmatch(word)):
             hint = "; a text is given as one string, not in a list" * isinstance(word, str)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-# Each lift takes a pass over the words. No real sentence comes near this many in all.
+# Each lift takes a pass over the words. Past this many in all, `lift` turns to `lift_at_once`.
 _MOST_WORDS_PASSED = 500_000
 
 
 def find_cycle(heads: Sequence[int]) -> list[int]:
-    """The words of one cycle, or none."""
+    """Return the words of one cycle, or an empty list."""
     reached_from = [0] * (len(heads) + 1)
     for start in range(1, len(heads) + 1):
         word = start
@@ -23,13 +23,20 @@ def find_cycle(heads: Sequence[int]) -> list[int]:
 
 
 def rooted_words(heads: Sequence[int]) -> list[int]:
-    """The words that reach a root, and so are neither on a cycle nor under one."""
+    """Return the words that reach a root, and so are neither on a cycle nor under one."""
     return sorted(depth_first(heads))
 
 
 def depth_first(heads: Sequence[int]) -> list[int]:
-    """The words that reach a root, each before its dependents."""
-    return _top_down(heads)[1:]
+    """Return the words that reach a root, each before its dependents."""
+    dependents: list[list[int]] = [[] for _ in range(len(heads) + 1)]
+    for word, head in enumerate(heads, start=1):
+        dependents[head].append(word)
+    order, stack = [], dependents[0]
+    while stack:
+        order.append(stack.pop())
+        stack += dependents[order[-1]]
+    return order
 
 
 def lift(heads: Sequence[int]) -> list[int]:
@@ -52,7 +59,7 @@ def lift_at_once(heads: Sequence[int]) -> list[int]:
 
     A word hangs from its lowest ancestor from which all the words between the two descend.
     """
-    rank, size = _preorder(list(heads))
+    rank, size = _preorder(heads)
     lifted, words = [0] * len(heads), range(1, len(heads) + 1)
     for direction in (words, reversed(words)):
         unclaimed: list[int] = []
@@ -75,7 +82,7 @@ def graft(heads: Sequence[int], k: int | None) -> list[int]:
 
 
 def _shortest_crossing(heads: list[int]) -> int:
-    """The dependent of the shortest crossing arc, or 0."""
+    """Return the dependent of the shortest crossing arc, or 0."""
     rank, size = _preorder(heads)
     arcs = sorted((abs(head - word), word, head) for word, head in enumerate(heads, 1) if head)
     for length, word, head in arcs:
@@ -85,21 +92,9 @@ def _shortest_crossing(heads: list[int]) -> int:
     return 0
 
 
-def _top_down(heads: Sequence[int]) -> list[int]:
-    """0 and the words under it, depth first."""
-    dependents: list[list[int]] = [[] for _ in range(len(heads) + 1)]
-    for word, head in enumerate(heads, start=1):
-        dependents[head].append(word)
-    order, stack = [], [0]
-    while stack:
-        order.append(stack.pop())
-        stack += dependents[order[-1]]
-    return order
-
-
-def _preorder(heads: list[int]) -> tuple[list[int], list[int]]:
-    """Each word's rank and subtree size. A subtree's ranks are consecutive."""
-    order = _top_down(heads)
+def _preorder(heads: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Return each word's preorder rank and subtree size. A subtree's ranks are consecutive."""
+    order = [0, *depth_first(heads)]
     rank, size = [0] * len(order), [1] * len(order)
     for position in range(len(order) - 1, 0, -1):
         word = order[position]

@@ -17,7 +17,6 @@ import pytest
 
 import tensorvine as tv
 from tensorvine.download import cache as download
-from tensorvine.download import fetching, unpacking
 from tests.conftest import ROOT, SAMPLE
 from tests.sentences import row
 
@@ -307,7 +306,7 @@ def test_a_server_that_is_down_or_silent(run, server, monkeypatch):
         url = f"http://127.0.0.1:{deaf.getsockname()[1]}"
         assert_refused(run("download", NAME, "--base-url", url), "cannot fetch")
     server.routes[ARCHIVE] = stall
-    monkeypatch.setattr(fetching, "TIMEOUT_SECONDS", 0.1)
+    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.1)
     assert_refused(run("download", NAME), "timed out")
 
 
@@ -333,7 +332,7 @@ def test_ctrl_c_while_unpacking_leaves_nothing(run, cache, monkeypatch):
         if "train" in members[0]:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(unpacking, "_join", interrupted)
+    monkeypatch.setattr(download, "_join", interrupted)
     assert run("download", NAME).status == 130
     assert not list(cache.iterdir())
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import tensorvine as tv
 from tensorvine.metrics import AttachmentScores
 from tensorvine.pictures import to_html, to_svg
-from tensorvine.pictures.levels import levels
+from tensorvine.pictures.arcs import levels
 from tests.pictures.shapes import HEBREW, MARKUP, arcs, branching, elements, parsed, texts
 from tests.sentences import phrase_trees, tree, trees
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorvine as tv
-from tensorvine.treebank import tree_blocks
+from tensorvine.treebank import brackets
 from tensorvine.treebank.phrases import boundaries, families, plain_label
 from tests.sentences import phrase_trees, tree
 
@@ -89,7 +89,7 @@ def test_faults_name_their_line(read, text, message):
 @pytest.mark.parametrize("good", [PLAIN, PLAIN[5:-1], "( (S\n  (NN a)))"])
 @pytest.mark.parametrize("damage", [lambda text: text[:-1], lambda text: text + ")"])
 def test_a_damaged_tree_spoils_no_other(good, damage):
-    blocks = tree_blocks.split("\n".join([good, damage(good), good, good]).split("\n"), "t")
+    blocks = brackets.split("\n".join([good, damage(good), good, good]).split("\n"), "t")
     assert ["\n".join(block.lines) == good for block in blocks] == [True, False, True, True]
 
 

@@ -7,8 +7,8 @@ import pytest
 import tensorvine as tv
 from tensorvine.treebank import blocks, brackets
 from tensorvine.treebank.blocks import as_lines
+from tensorvine.treebank.brackets import TreeStarts
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
-from tensorvine.treebank.tree_blocks import TreeStarts
 from tests.sentences import row, tree
 
 GOOD = {Format.CONLLU: row(1) + "\n", Format.BRACKETS: "(S (N w))\n", Format.TOKENS: "w\n"}
