@@ -1,6 +1,7 @@
-"""Each word's best head, the cycles that those make, and their repair, in O(n k).
+"""Finds each word's best head and the cycles that those make, and repairs them, in O(n k).
 
 Here words count from 0, and a head is a word, `ROOT`, or for a word that is yet to choose, `FREE`.
+A head's *firmness* says how sure it is: repair moves the least firm heads first.
 """
 
 import numpy as np
@@ -31,7 +32,7 @@ def parse(
     cycles: Int[np.ndarray, " batch"],
     scratch: Int[np.ndarray, "2 longest"],
 ) -> None:
-    """Of sentences laid end to end. `forced` and `heads` are as in CoNLL-U, with -1 for free."""
+    """Parse sentences laid end to end. `forced` and `heads` are as in CoNLL-U, or -1 if free."""
     for sentence in range(len(cycles)):
         first, end = starts[sentence], starts[sentence + 1]
         own_tags, own, groups, tops = tags[first:end], heads[first:end], scratch[0], scratch[1]
@@ -50,7 +51,10 @@ def parse(
 
 @inlined
 def _best_head(tags: Words, word: int, arcs: Arcs, roots: Roots, bounds: Bounds) -> int:
-    """Role 0 bounds a tag's arcs as a dependent, and role 1 as a head. The leftmost wins a tie."""
+    """Return a word's best head within the bounds. The leftmost wins a tie.
+
+    Role 0 bounds a tag's arcs as a dependent, and role 1 as a head.
+    """
     tag, k = tags[word], arcs.shape[2] // 2
     best, weight = ROOT, roots[tag]
     for head in range(max(0, word - bounds[tag, 0, 0]), word):
@@ -66,9 +70,9 @@ def _best_head(tags: Words, word: int, arcs: Arcs, roots: Roots, bounds: Bounds)
 
 @routine
 def _find_groups(heads: Words, groups: Words, tops: Words) -> int:
-    """Lists a top for each connected part: its root, or a word of its cycle. Gives their number.
+    """List a top for each connected part: its root, or a word of its cycle. Return the count.
 
-    `groups` becomes a forest in which each word leads to its top.
+    `groups` becomes a union-find forest, in which each word leads to its top.
     """
     count = 0
     for word in range(len(heads)):
@@ -100,7 +104,7 @@ def _join(
     groups: Words,
     tops: Words,
 ) -> None:
-    """Makes one tree, by moving one word of each other part: its root, or a word of its cycle."""
+    """Make one tree, by moving one word of each other part: its root, or a word of its cycle."""
     k = arcs.shape[2] // 2
     root = _choose_root(tags, firmness, roots, heads, tops)
     heads[root] = ROOT
@@ -128,7 +132,7 @@ def _join(
 
 @routine
 def _choose_root(tags: Words, firmness: Firmness, roots: Roots, heads: Words, tops: Words) -> int:
-    """The firmest root; or of the roots and the least firm words on cycles, the likeliest."""
+    """Return the firmest root, or the likeliest of the roots and least firm words on cycles."""
     best, rank, weight = tops[0], -np.inf, -np.inf
     for top in tops:
         word = top

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.grammar import cpu, ops
-from tensorvine.kernels.cpu import scratch
+from tensorvine.kernels.cpu import scratch, workspace
 from tests.grammar_enumeration import cases, random_case
 
 SPARSE = {"words": 13, "complete": 21, "incomplete": 90, "rules": 900, "unaries": 40, "batch": 4}
@@ -25,7 +25,7 @@ def _scratch_full_of_nan(monkeypatch):
         memory[: 1 << 24] = memory[-(1 << 22) :] = 0xFF
         return memory
 
-    monkeypatch.setattr(cpu.memory, "scratch", poisoned)
+    monkeypatch.setattr(workspace, "scratch", poisoned)
 
 
 @settings(max_examples=30)
@@ -56,8 +56,7 @@ def test_a_chart_that_outgrows_its_memory_is_done_again(monkeypatch):
     expected = [results(seed) for seed in range(4)]
     monkeypatch.setattr(cpu, "_FIRST_RESERVATION", 1000)
     calls = []
-    run = cpu.run
-    monkeypatch.setattr(cpu, "run", lambda *arguments: calls.append(run(*arguments)))
+    monkeypatch.setattr(cpu, "allocate", lambda *args: calls.append(1) or workspace.allocate(*args))
     assert_close([results(seed) for seed in range(4)], expected, rtol=0, atol=0)
     assert len(calls) > 3 * 4
 

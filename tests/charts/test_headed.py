@@ -11,22 +11,24 @@ from hypothesis import strategies as st
 
 from tensorvine.charts.headed import ops, reference
 from tensorvine.charts.headed.layout import EDGE, HEAD, TAKEN
-from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY, Rule, grammar
+from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY, HeadedRule, grammar
 from tensorvine.treebank import lift
 from tests.enumeration import is_projective_forest
 from tests.headed_enumeration import derivations, lexicalised_cky
 from tests.sentences import trees
 
 # Every binarisation of a tree has one derivation.
-ONE_SYMBOL = [Rule(kind, 0, 0) for kind in (LEFT, RIGHT, UNARY, ROOT)]
+ONE_SYMBOL = [HeadedRule(kind, 0, 0) for kind in (LEFT, RIGHT, UNARY, ROOT)]
 seeds = st.integers(0, 10_000)
 
 
 def random_rules(seed, symbols, binary):
     draw, names = random.Random(seed), range(symbols)
-    pairs = [Rule(kind, *rest) for kind in (LEFT, RIGHT) for rest in product(names, repeat=3)]
-    chains = [Rule(UNARY, a, b) for a in names for b in names if a >= b or draw.random() < 0.4]
-    roots = [Rule(ROOT, 0, name) for name in draw.sample(names, symbols - 1)]
+    pairs = [HeadedRule(kind, *rest) for kind in (LEFT, RIGHT) for rest in product(names, repeat=3)]
+    chains = [
+        HeadedRule(UNARY, a, b) for a in names for b in names if a >= b or draw.random() < 0.4
+    ]
+    roots = [HeadedRule(ROOT, 0, name) for name in draw.sample(names, symbols - 1)]
     return draw.sample([*draw.sample(pairs, binary), *chains, *roots], binary + len(chains + roots))
 
 

@@ -1,6 +1,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.vine import ranking, tensor
+from tensorvine.kernels.cpu.workspace import allocate
 from tests.enumeration import cases, make_case
 
 plain_cases = cases(longest=6, labels=(0, 0), valence=None, bigram=None)
@@ -113,16 +115,18 @@ def test_the_kernel_keeps_within_its_memory_and_trusts_none_of_it(monkeypatch):
     case = make_case([30, 9, 1, 30], 29, forbidden=0.1)
     # A chain of arcs under one long arc needs the deepest stack.
     case.arcs[0, 1:-1, 30] = case.arcs[0, -1, 0] = case.root[0, 0] = 50
-    expected, make, guards = case.vine("cpu").topk(20), ranking._memory, []
+    expected, guards = case.vine("cpu").topk(20), []
 
-    def guarded(*sizes):
-        for array in make(*sizes):
-            larger = array.repeat(2, axis=0)
-            larger[:] = 10**9
-            guards.append(larger[len(array) :])
-            yield larger[: len(array)]
+    def guarded(field):
+        if isinstance(field, tuple):
+            return field._make(map(guarded, field))
+        if not isinstance(field, np.ndarray):
+            return field
+        larger = np.full((2, *field.shape), 10**9, field.dtype)
+        guards.append(larger[1])
+        return larger[0]
 
-    monkeypatch.setattr(ranking, "_memory", lambda *sizes: tuple(guarded(*sizes)))
+    monkeypatch.setattr(ranking, "allocate", lambda plan, _: guarded(allocate(plan, 1)))
     assert_close(tuple(case.vine("cpu").topk(20)), tuple(expected), rtol=0, atol=0)
     assert guards
     assert all((guard == 10**9).all() for guard in guards)

@@ -17,7 +17,7 @@ from tensorvine.charts.tracing import symbolic
 Uses = Int[Tensor, "*draws batch nodes"]
 
 
-class Parts(NamedTuple):
+class UsedParts(NamedTuple):
     """For each node, an index into its sentence's flattened `GrammarScores`, or -1."""
 
     words: Uses
@@ -28,11 +28,11 @@ class Parts(NamedTuple):
 
 def parts(
     nodes: Nodes, frame: GrammarFrame, tags: int
-) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
-    """The parts used, and whether the nodes are a derivation that the frame allows."""
+) -> tuple[UsedParts, Bool[Tensor, "*draws batch"]]:
+    """Return the parts used, and whether the nodes are a derivation that the frame allows."""
     if symbolic():
         *found, allowed = _parts_op(nodes, tags, *frame.fields())
-        return Parts(*found), allowed
+        return UsedParts(*found), allowed
     return used_parts(nodes, frame, tags)
 
 
@@ -42,7 +42,7 @@ def _run_parts(nodes: Nodes, tags: int, *fields: Any) -> list[Tensor]:
 
 
 def _empty_parts(nodes: Nodes, *_: Any) -> list[Tensor]:
-    found = [nodes.new_empty(nodes.shape[:-1]) for _ in Parts._fields]
+    found = [nodes.new_empty(nodes.shape[:-1]) for _ in UsedParts._fields]
     return [*found, nodes.new_empty(nodes.shape[:-2], dtype=torch.bool)]
 
 
@@ -55,8 +55,8 @@ _parts_op = define(
 
 def used_parts(
     nodes: Nodes, frame: GrammarFrame, tags: int
-) -> tuple[Parts, Bool[Tensor, "*draws batch"]]:
-    """`parts` itself. It builds the grammar's index on first use, which cannot be traced."""
+) -> tuple[UsedParts, Bool[Tensor, "*draws batch"]]:
+    """Compute `parts`. This builds the grammar's index on first use, so it cannot be traced."""
     first, last, symbol = nodes.unbind(-1)
     used = symbol >= 0
     count = nodes.shape[-2]
@@ -72,7 +72,7 @@ def used_parts(
 
     find_binary, find_unary = frame.grammar._index(rule_lookups, nodes.device)
     binary = find_binary(symbol, symbol[..., after], symbol.gather(-1, second))
-    found = Parts(
+    found = UsedParts(
         (first * tags + symbol).where(used & ~has_child & (first == last) & (symbol < tags), -1),
         binary.where(is_binary & (key.gather(-1, second) == wanted), -1),
         find_unary(symbol, symbol[..., after]).where(is_unary, -1),
@@ -95,12 +95,12 @@ def used_parts(
 def score(
     scores: GrammarScores, frame: GrammarFrame, nodes: Nodes
 ) -> Float[Tensor, "*draws batch"]:
-    """In the widest float; -inf, with no gradient, for what is not an allowed derivation."""
+    """Return derivations' scores in the widest float: -inf, with no gradient, if not allowed."""
     return score_parts(scores, *parts(nodes, frame, scores.words.shape[-1]))
 
 
 def score_parts(
-    scores: GrammarScores, found: Parts, allowed: Bool[Tensor, "*draws batch"]
+    scores: GrammarScores, found: UsedParts, allowed: Bool[Tensor, "*draws batch"]
 ) -> Float[Tensor, "*draws batch"]:
     sentence = torch.arange(allowed.shape[-1], device=allowed.device)[:, None]
     sums = []

@@ -1,6 +1,6 @@
-"""A grammar's rules as index tensors, for the tensor path."""
+"""A grammar's rules as indexes: the tensor path's, and what the kernels' layouts share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,14 +11,38 @@ from torch import Tensor
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.semirings import Semiring
 
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+# Indexes are unsigned, which spares numba its check for a negative one. A kernel makes one
+# `signed` before it subtracts it, or stores it beside plain integers.
+Table = NDArray[np.uint32]
+signed: Any = np.int64
 
-class Groups:
+
+def left_binarised(grammar: Grammar) -> Int[np.ndarray, "3 rules"]:
+    """Return the binary rules' parents, left children and right children, as kernels see them.
+
+    Kernels mirror a right-binarised grammar and read its sentences backwards, so that a right child
+    is always a complete symbol.
+    """
+    return grammar._binary.T[[0, 1, 2] if grammar.binarisation == "left" else [0, 2, 1]]
+
+
+def group_starts(keys: Integers, groups: int) -> Table:
+    """Return where each group starts once the keys are sorted, and where the last one ends.
+
+    Such a table is named `x_from`, and group i runs from `x_from[i]` up to `x_from[i + 1]`.
+    """
+    return np.append(0, np.bincount(keys, minlength=groups).cumsum()).astype(np.uint32)
+
+
+class GroupedSum:
     """Sums terms by group in any semiring, which a scatter cannot do.
 
-    Groups of like size are padded into one matrix, so padding at most doubles the work.
+    GroupedSum of like size are padded into one matrix, so padding at most doubles the work.
     """
 
-    def __init__(self, group_of: NDArray[np.int64], groups: int, device: torch.device) -> None:
+    def __init__(self, group_of: Integers, groups: int, device: torch.device) -> None:
         sizes = np.bincount(group_of, minlength=groups)
         starts = sizes.cumsum() - sizes
         terms = np.append(group_of.argsort(kind="stable"), len(group_of))
@@ -39,10 +63,10 @@ class Groups:
         return torch.cat(sums, -1)[..., self._back]
 
 
-class Lookup:
-    """Finds rules by their symbols."""
+class RuleLookup:
+    """Finds rules by their symbols, with a binary search."""
 
-    def __init__(self, rules: NDArray[np.int64], symbols: int, device: torch.device) -> None:
+    def __init__(self, rules: Integers, symbols: int, device: torch.device) -> None:
         self._symbols = symbols
         keys, rows = self._key(*torch.as_tensor(rules, device="cpu").unbind(1)).sort()
         self._keys = torch.cat([keys, keys.new_tensor([2**63 - 1])]).to(device)
@@ -54,7 +78,7 @@ class Lookup:
         return key
 
     def __call__(self, *symbols: Int[Tensor, "*shape"]) -> Int[Tensor, "*shape"]:
-        """Each rule's row, or -1."""
+        """Return the row of each rule, or -1 if the grammar has no such rule."""
         key = self._key(*symbols)
         at = torch.searchsorted(self._keys, key.contiguous())
         return self._rows[at].where(self._keys[at] == key, -1)
@@ -66,8 +90,8 @@ class RuleIndex(NamedTuple):
     pair_right: Int[Tensor, " pairs"]
     pair: Int[Tensor, " binary"]
     unary_child: Int[Tensor, " unary"]
-    binary_parents: Groups
-    unary_parents: Groups
+    binary_parents: GroupedSum
+    unary_parents: GroupedSum
 
 
 def rule_index(grammar: Grammar, device: torch.device) -> RuleIndex:
@@ -79,13 +103,13 @@ def rule_index(grammar: Grammar, device: torch.device) -> RuleIndex:
         torch.tensor(right, device=device),
         torch.tensor(pair, device=device),
         torch.tensor(unary[:, 1], device=device),
-        Groups(binary[:, 0], grammar.symbols, device),
-        Groups(unary[:, 0], grammar.complete, device),
+        GroupedSum(binary[:, 0], grammar.symbols, device),
+        GroupedSum(unary[:, 0], grammar.complete, device),
     )
 
 
-def rule_lookups(grammar: Grammar, device: torch.device) -> tuple[Lookup, Lookup]:
+def rule_lookups(grammar: Grammar, device: torch.device) -> tuple[RuleLookup, RuleLookup]:
     return (
-        Lookup(grammar._binary, grammar.symbols, device),
-        Lookup(grammar._unary, grammar.symbols, device),
+        RuleLookup(grammar._binary, grammar.symbols, device),
+        RuleLookup(grammar._unary, grammar.symbols, device),
     )

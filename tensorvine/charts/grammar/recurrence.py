@@ -19,22 +19,22 @@ Symbols = Float[Tensor, "... cells symbols"]
 Children = Float[Tensor, "... cells midpoints symbols"]
 
 
-class Spans(NamedTuple):
+class CellSpans(NamedTuple):
     sentence: Int[Tensor, " cells"]
     first: Int[Tensor, " cells"]
     last: Int[Tensor, " cells"]
 
 
-class Step(NamedTuple):
+class LevelWeights(NamedTuple):
     """The weights of the nodes at one level of some cells. Their gradient marks derivations."""
 
-    spans: Spans
+    spans: CellSpans
     level: int
     weights: Symbols
 
 
 class Recurrence:
-    """The chart has a row for each cell that is not closed. Row 0 stands for all that are."""
+    """The chart has a row for each cell that is not closed, and row 0 for all the closed ones."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Recurrence:
     ) -> None:
         self.weights, self.zero, self.frame, self.semiring = weights, zero, frame, semiring
         self.rules = frame.grammar._index(rule_index, zero.device)
-        self.steps: list[Step] = []
+        self.steps: list[LevelWeights] = []
         self.sentences = torch.arange(len(frame.lengths), device=zero.device)
         self.chart = self._zeros(1, frame.grammar.symbols)
         self.rows = self.sentences.new_zeros(len(self.sentences), frame.words, frame.k)
@@ -66,17 +66,15 @@ class Recurrence:
         else:
             sentence, first, last = (part[:, None] for part in spans)
             midpoint = first + torch.arange(width - 1, device=first.device)
-            left, right = (
-                self._at(sentence, first, midpoint),
-                self._at(sentence, midpoint + 1, last),
-            )
+            left = self._at(sentence, first, midpoint)
+            right = self._at(sentence, midpoint + 1, last)
             bottom = self._binary(left, right, spans.sentence)
         rows = self.chart.shape[-2] + torch.arange(len(spans.first), device=self.rows.device)
         self.rows = self.rows.index_put((spans.sentence, *self.frame.place(*spans[1:])), rows)
         self.chart = torch.cat([self.chart, self._with_unaries(bottom, spans)], -2)
 
     def _spine(self) -> list[Symbols]:
-        """The spans of each width that reach the sentence's edge, for the whole batch."""
+        """Return the cells that reach the sentence's edge, by width, for the whole batch."""
         frame, sentence = self.frame, self.sentences[:, None]
         reach = torch.arange(frame.words, device=sentence.device)
         end = frame.lengths[:, None] - 1
@@ -93,7 +91,7 @@ class Recurrence:
         for width, sibling in enumerate(siblings, start=k):
             children = torch.stack(spine[-k:], -2), sibling
             left, right = children if frame.left else children[::-1]
-            spans = Spans(self.sentences, first[:, width], last[:, width])
+            spans = CellSpans(self.sentences, first[:, width], last[:, width])
             spine.append(self._with_unaries(self._binary(left, right, self.sentences), spans))
         return spine
 
@@ -104,24 +102,26 @@ class Recurrence:
         terms = semiring.times(pairs[..., rules.pair], self.weights.binary[..., sentence, :])
         return rules.binary_parents.sum(terms, self.zero, semiring)
 
-    def _with_unaries(self, bottom: Symbols, spans: Spans) -> Symbols:
+    def _with_unaries(self, bottom: Symbols, spans: CellSpans) -> Symbols:
         """Apply the mask, and stack up to `unary_depth` unary rules on the complete symbols."""
         frame, rules, semiring = self.frame, self.rules, self.semiring
         complete, state = frame.grammar.complete, frame.states(*spans)[:, None]
         symbol = torch.arange(frame.grammar.symbols, device=state.device)
         partly_open = (symbol >= complete) | (spans.first == spans.last)[:, None]
         bottom = bottom.where(state + partly_open >= Cell.OPEN, self.zero)
-        self.steps.append(Step(spans, 0, bottom))
+        self.steps.append(LevelWeights(spans, 0, bottom))
         levels = [self._scored(bottom[..., :complete], spans, 0)]
         unary = self.weights.unary[..., spans.sentence, :]
         for level in range(1, frame.levels):
             terms = semiring.times(levels[-1][..., rules.unary_child], unary)
             above = rules.unary_parents.sum(terms, self.zero, semiring)
-            self.steps.append(Step(spans, level, above.where(state == Cell.OPEN, self.zero)))
+            self.steps.append(
+                LevelWeights(spans, level, above.where(state == Cell.OPEN, self.zero))
+            )
             levels.append(self._scored(self.steps[-1].weights, spans, level))
         return torch.cat([semiring.sum(torch.stack(levels, -1)), bottom[..., complete:]], -1)
 
-    def _scored(self, nodes: Symbols, spans: Spans, level: int) -> Symbols:
+    def _scored(self, nodes: Symbols, spans: CellSpans, level: int) -> Symbols:
         if self.weights.nodes is None:
             return nodes
         word, slot = self.frame.place(spans.first, spans.last)
@@ -129,7 +129,7 @@ class Recurrence:
             nodes, self.weights.nodes[..., spans.sentence, word, slot, level, :]
         )
 
-    def _open_spans(self, width: int) -> Spans:
+    def _open_spans(self, width: int) -> CellSpans:
         starts = torch.arange(self.frame.words - width + 1, device=self.sentences.device)
         sentence, first = (
             x.flatten() for x in torch.meshgrid(self.sentences, starts, indexing="ij")
@@ -137,10 +137,10 @@ class Recurrence:
         if readable(first):
             is_open = self.frame.states(sentence, first, first + width - 1) != Cell.CLOSED
             sentence, first = sentence[is_open], first[is_open]
-        return Spans(sentence, first, first + width - 1)
+        return CellSpans(sentence, first, first + width - 1)
 
     def _at(self, sentence: Tensor, first: Tensor, last: Tensor) -> Float[Tensor, "... symbols"]:
-        """Cells of the band. Those outside their sentence are zero."""
+        """Return cells of the band. Those outside their sentence are zero."""
         rows = self.rows[sentence, first.clamp(0, self.frame.words - 1), last - first]
         return self.chart[..., rows.where(first >= 0, 0), :]
 

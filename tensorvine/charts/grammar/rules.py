@@ -24,12 +24,24 @@ _named: dict[str, "Grammar"] = {}
 
 
 class Grammar:
-    """Rules over the symbols 0 to `symbols - 1`. Make it once: it keeps its indexes.
+    """The rules of a sparse context-free grammar. Their scores are given to `GrammarCRF`.
 
-    `binary` has rows (parent, left, right), and `unary` rows (parent, child). The last `incomplete`
-    symbols come from binarisation: they stand on the side that `binarisation` names, and in no
-    unary rule. At most `unary_depth` unary rules are stacked on one span; left out, any number may
-    be, and then the unary rules must have no cycle.
+    Make a grammar once, as it keeps the indexes that the chart builds from it. It cannot change.
+
+    Args:
+        symbols: The number of symbols, which count from 0.
+        binary: Rows of (parent, left, right), all different.
+        unary: Rows of (parent, child), all different.
+        incomplete: How many of the last symbols come from binarisation. They are in no unary rule.
+            The other symbols are complete, and the attribute `complete` is their number.
+        binarisation: "left" or "right": the side on which an incomplete child stands.
+        unary_depth: The most unary rules that are stacked on one span. Left out, there is no limit,
+            and the unary rules must have no cycle.
+
+    Example:
+        >>> NOUN, VERB, NP, S = range(4)
+        >>> Grammar(4, binary=[[S, NP, VERB]], unary=[[NP, NOUN]])
+        Grammar(4 symbols, 1 binary and 1 unary rules, binarisation='right', unary_depth=1)
     """
 
     @untraced
@@ -56,9 +68,9 @@ class Grammar:
             unary_depth = _longest_chain(self._unary)
         self.unary_depth = checked_size("unary_depth", unary_depth, 0) if len(self._unary) else 0
         self._indexes: dict[Any, Any] = {}
-        self._enrol()
+        self._register()
 
-    def _enrol(self) -> None:
+    def _register(self) -> None:
         # As plain integers, since torch.compile would make graph inputs of the arrays.
         self._rule_counts = len(self._binary), len(self._unary)
         sizes = self.symbols, self.complete, self.binarisation, self.unary_depth, self._rule_counts
@@ -74,10 +86,12 @@ class Grammar:
 
     @property
     def binary(self) -> Int[Tensor, "rules 3"]:
+        """A copy of the binary rules, as rows of (parent, left, right)."""
         return torch.tensor(self._binary, device="cpu")
 
     @property
     def unary(self) -> Int[Tensor, "rules 2"]:
+        """A copy of the unary rules, as rows of (parent, child)."""
         return torch.tensor(self._unary, device="cpu")
 
     def __repr__(self) -> str:
@@ -92,10 +106,10 @@ class Grammar:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._enrol()
+        self._register()
 
     def _index(self, build: Callable[..., Index], *arguments: Any) -> Index:
-        """`build(self, *arguments)`, made once and usable in any grad mode."""
+        """Return `build(self, *arguments)`, which is made once and is usable in any grad mode."""
         if (build, arguments) not in self._indexes:
             with torch.inference_mode(False):
                 self._indexes[build, arguments] = build(self, *arguments)
@@ -130,7 +144,7 @@ class Grammar:
 
 
 def find_grammar(digest: str) -> Grammar:
-    """It is kept from then on, as the compiled code that names it may run at any time."""
+    """Return the grammar with this digest, and keep it for the compiled code that names it."""
     if digest not in _named:
         living = (reference() for reference in _living.valuerefs())
         found = next((one for one in living if one is not None and one._digest == digest), None)

@@ -9,7 +9,7 @@ from torch import Tensor
 from tensorvine.charts.gradients import recordable, recording, variable, widest_float
 from tensorvine.charts.grammar.masks import WordMask
 from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
-from tensorvine.charts.grammar.recurrence import Recurrence, Step
+from tensorvine.charts.grammar.recurrence import LevelWeights, Recurrence
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
 
 # Samples are drawn in rounds whose graphs hold about this many terms.
@@ -22,7 +22,7 @@ def total(
     semiring: Semiring,
     other: GrammarScores | None = None,
 ) -> Float[Tensor, "... batch"]:
-    """The sum over derivations, in the widest float. `other` is for semirings that compare two."""
+    """Sum over derivations, in the widest float. `other` is for semirings that compare two."""
     scores, fault = _standard(scores, frame)
     if other is not None:
         other, other_fault = _standard(other, frame)
@@ -38,9 +38,9 @@ def log_partition(scores: GrammarScores, frame: GrammarFrame) -> Float[Tensor, "
 def marginals(
     scores: GrammarScores, frame: GrammarFrame, semiring: Semiring | None = None
 ) -> tuple[Float[Tensor, " batch"], GrammarScores]:
-    """The log partition and each part's expected count, both differentiable.
+    """Return the log partition and each part's expected count, both differentiable.
 
-    In another semiring, its total and that total's gradient.
+    In another semiring, return its total and that total's gradient.
     """
     connected = scores.need_gradient()
     with recording():
@@ -61,7 +61,7 @@ def best(scores: GrammarScores, frame: GrammarFrame) -> tuple[Float[Tensor, " ba
 def k_best(
     scores: GrammarScores, frame: GrammarFrame, count: int
 ) -> tuple[Float[Tensor, "count batch"], Nodes]:
-    """Best first. The scores have no gradient."""
+    """Return the `count` best derivations, best first, and their scores with no gradient."""
     return _marked(scores, frame, KBest(count), 1)
 
 
@@ -82,9 +82,10 @@ def _recordable(frame: GrammarFrame) -> GrammarFrame:
 def _standard(
     scores: GrammarScores, frame: GrammarFrame
 ) -> tuple[GrammarScores, Float[Tensor, " batch"]]:
-    """Scores in the widest float, and what to add to totals: NaN where one is NaN or +inf, else 0.
+    """Return the scores in the widest float, and a term for the totals: NaN on a fault, else 0.
 
-    That term also ties every part to the result, which must give even an unused part a gradient.
+    A fault is a score of NaN or +inf. The term also ties every part to the result, which must give
+    even an unused part a gradient.
     """
     words = scores.words.where(frame.inside_sentence()[..., None], -math.inf)
     scores = scores._replace(words=words).map(lambda part: part.to(widest_float(part.device)))
@@ -103,7 +104,7 @@ def _recurrence(scores: GrammarScores, frame: GrammarFrame, semiring: Semiring) 
 def _marked(
     scores: GrammarScores, frame: GrammarFrame, semiring: Semiring, copies: int
 ) -> tuple[Tensor, Nodes]:
-    """Totals and nodes of the derivations that a semiring's gradient marks: by rank, or by copy."""
+    """Return the totals and nodes of the derivations that a semiring's gradient marks."""
     with torch.no_grad():
         scores, fault = _standard(scores, frame)
     with recording():
@@ -122,17 +123,16 @@ def _marked(
     return totals, torch.cat(found).where(totals.isfinite()[..., None, None], -1)
 
 
-def _read_marks(steps: list[Step], marks: tuple[Tensor, ...], frame: GrammarFrame) -> Nodes:
-    """Marks are [copies, cells, symbols], with at most one in a cell."""
+def _read_marks(steps: list[LevelWeights], marks: tuple[Tensor, ...], frame: GrammarFrame) -> Nodes:
+    """Turn marks into nodes. Marks are [copies, cells, symbols], with at most one in a cell."""
     first, last = frame.spans()
     symbols = first.new_zeros(len(marks[0]), *first.shape, frame.levels)
     for (spans, level, _), mark in zip(steps, marks, strict=True):
         word, slot = frame.place(spans.first, spans.last)
         strength, symbol = mark.max(-1)
         # Added, as the spine's steps past the end of a short sentence share places with its cells.
-        symbols[:, spans.sentence, word, slot, frame.levels - 1 - level] += (symbol + 1) * (
-            strength > 0.5
-        )
+        marked = (symbol + 1) * (strength > 0.5)
+        symbols[:, spans.sentence, word, slot, frame.levels - 1 - level] += marked
     nodes = torch.stack(torch.broadcast_tensors(first[..., None], last[..., None], symbols - 1), -1)
     nodes = nodes.flatten(2, -2)
     nodes = torch.nn.functional.pad(nodes, (0, 0, 0, frame.most_nodes), value=-1)

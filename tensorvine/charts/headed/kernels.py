@@ -17,6 +17,7 @@ from tensorvine.charts.headed.layout import (
     REMAINING,
     TAKEN,
     Edges,
+    EdgeVectors,
     Grid,
 )
 from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, ROOT, UNARY, WORD, HeadedGrammar
@@ -31,7 +32,7 @@ LANES = 16
 
 @kernel
 def lay_out(grid: Grid, counts: Array, waiting: Array, starts: Array, dependents: Array) -> int:
-    """Fill the cells. Gives -1, or a word on a cycle.
+    """Fill the cells. Return a word that is on a cycle, or -1 if there is none.
 
     `counts[word]` is how many dependents it has on each side, and `waiting` their sum. They are
     listed from the left in `dependents`, from `starts[word]`.
@@ -72,13 +73,13 @@ def lay_out(grid: Grid, counts: Array, waiting: Array, starts: Array, dependents
 
 @inlined
 def _item(grammar: HeadedGrammar, cell: int, layer: int) -> int:
-    """That of symbol 0."""
+    """Return the item of symbol 0 in this cell and layer."""
     return (cell * LAYERS + layer) * grammar.symbols
 
 
 @inlined
 def _places(grid: Grid, grammar: HeadedGrammar, cell: int, kind: int) -> tuple[int, int, int]:
-    """The `_item` of the parent, the head child and the dependent, or -1, for a kind of rule."""
+    """Return the `_item` of a kind of rule's parent, head child, and dependent or -1."""
     if kind == UNARY:
         return _item(grammar, cell, UPPER), _item(grammar, cell, LOWER), -1
     if kind == ROOT:
@@ -90,7 +91,7 @@ def _places(grid: Grid, grammar: HeadedGrammar, cell: int, kind: int) -> tuple[i
 
 @inlined
 def _ends(grid: Grid, grammar: HeadedGrammar, cell: int, rule: int) -> tuple[int, int, int]:
-    """The items of an edge's parent, head child and dependent, or -1."""
+    """Return the items of an edge's parent, head child, and dependent or -1."""
     rules = grammar.rules
     parent, head, dependent = _places(grid, grammar, cell, rules[rule, 0])
     parent += 0 if rules[rule, 0] == ROOT else rules[rule, 1]
@@ -112,11 +113,11 @@ def _is_word(grid: Grid, cell: int) -> bool:
 def list_edges(
     grid: Grid, grammar: HeadedGrammar, groups: Array, sides: Array, marks: Array, edges: Edges
 ) -> None:
-    """Those that are in a parse of a root. They end up between the first and the last start.
+    """List the edges that are in a parse of a root, between the first and the last start.
 
     `marks` starts at 0 for each item. It becomes 1 if the item can be built, and 2 if it is used.
     """
-    cells, rules, listed = grid.cells, grammar.rules, edges.rules
+    cells, rules, starts, listed = grid.cells, grammar.rules, grammar.starts, edges.rules
     count: Any = 0
     for cell in range(len(cells)):
         edges.starts[cell] = count
@@ -130,9 +131,7 @@ def list_edges(
             lists = (groups[cells[cell, HEAD]] * KINDS + kind) * grammar.symbols
             for symbol in range(grammar.symbols):
                 if marks[head + symbol]:
-                    for at in range(
-                        grammar.starts[lists + symbol], grammar.starts[lists + symbol + 1]
-                    ):
+                    for at in range(starts[lists + symbol], starts[lists + symbol + 1]):
                         rule = grammar.listed[at]
                         # No branch, as this one could not be predicted.
                         fits = marks[dependent + rules[rule, 3]] if dependent >= 0 else np.uint8(1)
@@ -185,7 +184,7 @@ def backtrace(
     stack: Array,
     found: Array,
 ) -> int:
-    """List the cell and edge of each step under these roots, in preorder. Gives their number."""
+    """List each step's cell and edge under these roots, in preorder. Return their number."""
     count = 0
     for root in roots:
         stack[0], depth = _item(grammar, grid.whole[root], TOP), 1
@@ -227,11 +226,8 @@ def inside(
             while end < stop and rules[edges.rules[end], 0] <= RIGHT + layer:
                 parent, head, dependent = _ends(grid, grammar, cell, edges.rules[end])
                 term = scores[end] + chart[head] + (chart[dependent] if dependent >= 0 else 0.0)
-                shares[end], chart[parent], sums[parent - base] = (
-                    term,
-                    max(term, chart[parent]),
-                    0.0,
-                )
+                shares[end], chart[parent] = term, max(term, chart[parent])
+                sums[parent - base] = 0.0
                 end += 1
             for edge in range(start, end):
                 symbol = rules[edges.rules[edge], 1] if layer != TOP else 0
@@ -253,7 +249,7 @@ def inside(
 def outside(
     grid: Grid, grammar: HeadedGrammar, edges: Edges, shares: Array, mass: Array, gradient: Array
 ) -> None:
-    """Move the mass that the roots start with down to the edges."""
+    """Pass the marginals that the roots start with, in `mass`, down to the edges."""
     for cell in range(len(grid.cells) - 1, -1, -1):
         for edge in range(edges.starts[cell + 1] - 1, edges.starts[cell] - 1, -1):
             parent, head, dependent = _ends(grid, grammar, cell, edges.rules[edge])
@@ -264,13 +260,13 @@ def outside(
 
 
 @kernel
-def products(starts: Array, rules: Array, of_cells: Array, of_rules: Array, scores: Array) -> None:
-    """Each edge's score, as the dot product of its cell's vector and its rule's."""
-    size = of_cells.shape[1]
-    for cell in range(len(of_cells)):
-        own = view(of_cells, cell * size, LANES)
-        for edge in range(starts[cell], starts[cell + 1]):
-            other = view(of_rules, rules[edge] * size, LANES)
+def products(edges: Edges, vectors: EdgeVectors, scores: Array) -> None:
+    """Score each edge as the dot product of its cell's vector and its rule's."""
+    cells, size = vectors.of_cells.shape
+    for cell in range(cells):
+        own = view(vectors.of_cells, cell * size, LANES)
+        for edge in range(edges.starts[cell], edges.starts[cell + 1]):
+            other = view(vectors.of_rules, edges.rules[edge] * size, LANES)
             total = own[0] * other[0]
             for at in range(LANES, size, LANES):
                 total += own[at] * other[at]
@@ -279,21 +275,17 @@ def products(starts: Array, rules: Array, of_cells: Array, of_rules: Array, scor
 
 @kernel
 def products_backward(
-    starts: Array,
-    rules: Array,
-    upstream: Array,
-    vectors: tuple[Array, Array],
-    into: tuple[Array, Array],
+    edges: Edges, vectors: EdgeVectors, upstream: Array, gradients: EdgeVectors
 ) -> None:
-    """`vectors` and their gradients, `into`, are the cells' and then the rules'."""
-    size = vectors[0].shape[1]
-    for cell in range(len(vectors[0])):
-        own, to_own = view(vectors[0], cell * size, LANES), view(into[0], cell * size, LANES)
-        for edge in range(starts[cell], starts[cell + 1]):
+    cells, size = vectors.of_cells.shape
+    for cell in range(cells):
+        own = view(vectors.of_cells, cell * size, LANES)
+        to_own = view(gradients.of_cells, cell * size, LANES)
+        for edge in range(edges.starts[cell], edges.starts[cell + 1]):
             # Smaller ones would make denormal numbers, on which many chips are slow.
             if not abs(upstream[edge]) < 1e-20:
-                other = view(vectors[1], rules[edge] * size, LANES)
-                to_other = view(into[1], rules[edge] * size, LANES)
+                other = view(vectors.of_rules, edges.rules[edge] * size, LANES)
+                to_other = view(gradients.of_rules, edges.rules[edge] * size, LANES)
                 for at in range(0, size, LANES):
                     to_own[at] = to_own[at] + other[at] * upstream[edge]
                     to_other[at] = to_other[at] + own[at] * upstream[edge]

@@ -1,9 +1,9 @@
-"""The arrays that the kernels share. A batch's words are numbered through, with no padding."""
+"""The arrays that the kernels share. A batch's sentences lie end to end, with no padding."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int32, Int64
+from jaxtyping import Float32, Int32, Int64
 
 # The columns of `Grid.cells`. A word or a cell that does not exist is -1. The pairs are indexed by
 # adding LEFT or RIGHT.
@@ -35,3 +35,8 @@ class Edges(NamedTuple):
 
     starts: Int64[np.ndarray, " cells+1"]
     rules: Int32[np.ndarray, " edges"]
+
+
+class EdgeVectors(NamedTuple):
+    of_cells: Float32[np.ndarray, "cells size"]
+    of_rules: Float32[np.ndarray, "rules size"]

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from tensorvine.charts.headed.layout import COLUMNS, EDGE, HEAD, Edges, Grid
+from tensorvine.charts.headed.layout import COLUMNS, EDGE, HEAD, Edges, EdgeVectors, Grid
 from tensorvine.charts.headed.rules import LEFT, RIGHT, HeadedGrammar
 from tensorvine.kernels.cpu import import_kernels
 
@@ -26,7 +26,7 @@ def kernels() -> ModuleType:
 
 
 def lay_out(heads: Int[np.ndarray, " words"], lengths: Int[np.ndarray, " batch"]) -> Grid:
-    """`heads` are as in CoNLL-U, one sentence after another. A forest needs them projective."""
+    """Return the cells of some trees, whose `heads` are as in CoNLL-U and lie end to end."""
     size, word_starts = len(heads), np.concatenate([[0], np.cumsum(lengths)])
     if word_starts[-1] != size or lengths.min(initial=1) < 1:
         raise ValueError(f"expected lengths from 1 that add up to {size}, the number of heads")
@@ -46,7 +46,7 @@ def lay_out(heads: Int[np.ndarray, " words"], lengths: Int[np.ndarray, " batch"]
 
 
 def crossed(grid: Grid) -> Bool[np.ndarray, " batch"]:
-    """Which sentences are not projective: those in which a subtree does not meet its neighbour."""
+    """Return which sentences are not projective, and so cannot have a `Forest`."""
     cells, whole = grid.cells, grid.whole
     # In a projective tree, a head's span holds itself and its dependents' spans, and no more. At
     # the lowest head with a gap, it holds more.
@@ -55,7 +55,7 @@ def crossed(grid: Grid) -> Bool[np.ndarray, " batch"]:
     return np.logical_or.reduceat(widths != held, grid.word_starts[:-1])
 
 
-class Derivations(NamedTuple):
+class HeadedDerivations(NamedTuple):
     """The steps of each sentence's best derivation, from the top down and from left to right."""
 
     scores: Float[Tensor, " batch"]  # -inf, with no steps, if there is none
@@ -104,7 +104,7 @@ class Forest:
 
     @cached_property
     def used_cells(self) -> Int[np.ndarray, " used"]:
-        """Those that have edges."""
+        """The cells that have edges."""
         return np.diff(self.edges.starts).nonzero()[0]
 
     def edge_cells(self) -> Int[np.ndarray, " edges"]:
@@ -113,7 +113,7 @@ class Forest:
     def products(
         self, of_cells: Float[Tensor, "used size"], of_rules: Float[Tensor, "rules size"]
     ) -> Float[Tensor, " edges"]:
-        """Scores from a vector for each of the `used_cells` and each rule, in float32."""
+        """Score the edges in float32, from a vector for each of `used_cells` and each rule."""
         size = of_cells.shape[-1]
         wanted = (len(self.used_cells), size), (len(self.grammar.rules), size)
         if (of_cells.shape, of_rules.shape) != wanted or not size:
@@ -122,13 +122,13 @@ class Forest:
         vectors = (pad(own, padding) if padding[1] else own for own in (of_cells, of_rules))
         starts = np.append(self.edges.starts[self.used_cells], len(self.edges.rules))
         own, other = (part.float().cpu().contiguous() for part in vectors)
-        return _Products.apply(own, other, starts, self.edges.rules)
+        return _Products.apply(own, other, Edges(starts, self.edges.rules))
 
     def log_partition(self, scores: Float[Tensor, " edges"]) -> Float[Tensor, " batch"]:
-        """Its gradient is each edge's marginal. With no parse it is -inf, with a gradient of 0."""
+        """Return the log partition: -inf if there is no parse. Its gradient is the marginals."""
         return _LogPartition.apply(self._checked(scores), self).to(scores.device)
 
-    def best(self, scores: Float[Tensor, " edges"]) -> Derivations:
+    def best(self, scores: Float[Tensor, " edges"]) -> HeadedDerivations:
         given = self._checked(scores).detach()
         chart, pointers = np.empty(self._items), np.empty(self._items, np.int32)
         kernels().viterbi(self.grid, self.grammar, self.edges, given.numpy(), chart, pointers)
@@ -137,9 +137,8 @@ class Forest:
         stack, found = np.empty(words + 1, np.int64), np.empty((3 * words, 2), np.int64)
         parts = self.grid, self.grammar, self.edges
         count = kernels().backtrace(*parts, pointers, roots, stack, found)
-        return Derivations(
-            torch.from_numpy(totals).to(scores.device, given.dtype), *found[:count].T
-        )
+        best = torch.from_numpy(totals).to(scores.device, given.dtype)
+        return HeadedDerivations(best, *found[:count].T)
 
     def _by_sentence(self, of_roots: np.ndarray) -> np.ndarray:
         return np.bincount(self._sentences, of_roots, len(self.grid.word_starts) - 1)
@@ -174,20 +173,18 @@ class _LogPartition(torch.autograd.Function):
 
 class _Products(torch.autograd.Function):
     @staticmethod
-    def forward(
-        context: Any, of_cells: Tensor, of_rules: Tensor, starts: np.ndarray, rules: np.ndarray
-    ) -> Tensor:
-        vectors = of_cells.detach().numpy(), of_rules.detach().numpy()
-        scores = np.empty(len(rules), np.float32)
-        kernels().products(starts, rules, *vectors, scores)
+    def forward(context: Any, of_cells: Tensor, of_rules: Tensor, edges: Edges) -> Tensor:
+        vectors = EdgeVectors(of_cells.detach().numpy(), of_rules.detach().numpy())
+        scores = np.empty(len(edges.rules), np.float32)
+        kernels().products(edges, vectors, scores)
         context.save_for_backward(of_cells, of_rules)
-        context.edges = starts, rules
+        context.edges = edges
         return torch.from_numpy(scores)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        vectors = tuple(part.detach().numpy() for part in context.saved_tensors)
-        into = tuple(map(np.zeros_like, vectors))
-        kernels().products_backward(*context.edges, upstream.contiguous().numpy(), vectors, into)
-        return *map(torch.from_numpy, into), None, None
+        vectors = EdgeVectors._make(part.detach().numpy() for part in context.saved_tensors)
+        into = EdgeVectors._make(map(np.zeros_like, vectors))
+        kernels().products_backward(context.edges, vectors, upstream.contiguous().numpy(), into)
+        return *map(torch.from_numpy, into), None

@@ -8,21 +8,21 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY, WORD, Rule
+from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY, WORD, HeadedRule
 
 Items = dict[int, Tensor]  # by symbol
 
 
 def total(
     heads: Sequence[int],
-    rules: Sequence[Rule],
+    rules: Sequence[HeadedRule],
     score: Callable[[int, int, int, int], Tensor | None],
     add: Callable[[Tensor, int], Tensor] = torch.logsumexp,
 ) -> Tensor:
-    """The log partition; or with `torch.amax`, the best score.
+    """Return the log partition; or with `torch.amax`, the best score.
 
-    `heads` are projective and count from 0, with -1 for a root. `score(rule, head, first, last)` is
-    that of a rule, by its number, over the words `first` to `last`, or None if it is pruned there.
+    `heads` are projective and count from 0, with -1 for a root. `score(rule, head, first, last)`
+    scores a rule, by its number, over the words `first` to `last`, or is None if it is pruned.
     """
     words = range(len(heads))
     lefts = [[word for word in reversed(words[:head]) if heads[word] == head] for head in words]

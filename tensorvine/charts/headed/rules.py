@@ -16,7 +16,7 @@ KINDS = 4
 WORD = 0  # the symbol of a bare word
 
 
-class Rule(NamedTuple):
+class HeadedRule(NamedTuple):
     """`head` is a unary rule's only child, and the symbol that a root rule accepts."""
 
     kind: int
@@ -42,7 +42,7 @@ class HeadedGrammar(NamedTuple):
 def grammar(
     rules: Int32[np.ndarray, "rules 4"], groups: Bool[np.ndarray, "groups rules"]
 ) -> HeadedGrammar:
-    """`rules` has the columns of `Rule`."""
+    """Index rules, whose rows are `HeadedRule`s, by the groups that list them."""
     if rules.ndim != 2 or rules.shape[1] != 4 or groups.shape[1:] != rules.shape[:1]:
         found = f"{rules.shape} and {groups.shape}"
         raise ValueError(f"expected shapes [rules, 4] and [groups, rules], got {found}")

@@ -1,80 +1,59 @@
-"""Best-first search: the item of most merit leaves the agenda, and meets its finished neighbours.
+"""Best-first search: the item of most merit leaves the agenda, and combines with finished items.
 
-The merit may underrate an item, so a better derivation of a finished one is a new item, which takes
-the old one's place.
+The merit may underrate an item, so a finished one can get a better derivation. That becomes a new
+item, which takes the old one's place.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float64, Int64, UInt32
 
+from tensorvine.charts.grammar.indexes import signed
 from tensorvine.kernels.cpu.compiling import inlined, routine
-from tensorvine.search.grammar.boundaries import Boundaries
-from tensorvine.search.grammar.items import FULL, NONE, Items, apart, both, count_bits, put
-from tensorvine.search.grammar.sentence import (
+from tensorvine.kernels.cpu.heap import Heap, pop, push
+from tensorvine.search.grammar.items import (
+    FULL,
+    NONE,
     OPEN,
     OWN,
     STARTS,
-    Sentence,
+    ItemStore,
+    TagLattice,
     cell_number,
     cell_state,
+    count_bits,
     estimate_right,
+    pack,
+    put,
+    unpack,
 )
-from tensorvine.search.grammar.tables import Floats, Integers, Rules, Singles, Table, signed
+from tensorvine.search.grammar.settings import BestFirst
+from tensorvine.search.grammar.tables import BoundaryModel, PairedRules
 
 # The lists of finished items at each word: the complete ones that start there, and all that stop.
 _STARTING, _STOPPING = range(2)
 _REPLACED = -1
-_ROUNDING = 1e-6  # of a priority, which is a float32
-_GOLDEN = 0x9E3779B97F4A7C15
+_ROUNDING = 1e-6  # the relative error of a heap key, which is a float32
+_GOLDEN = 0x9E3779B97F4A7C15  # for Fibonacci hashing
 
 
-class Agenda(NamedTuple):
-    floor: Floats  # the merit that a new item needs, in each cell
-    slots: Table  # a hash table of the best item for each symbol and span, empty between sentences
-    slot: Integers  # each item's, until it is replaced
-    newest: Integers  # by word and list
-    older: Table  # by item and list
-    # A binary heap, from place 1.
-    priority: Singles
-    waiting: Table
-    # The items that the one in hand leads to, as runs of rules with their children.
-    offers: Integers
-
-
-@inlined
-def _push(agenda: Agenda, size: int, priority: float, item: int) -> None:
-    """Into a heap that then has this size."""
-    place = np.uint64(size)
-    while place > 1 and agenda.priority[place >> np.uint64(1)] < priority:
-        above = place >> np.uint64(1)
-        agenda.priority[place], agenda.waiting[place] = (
-            agenda.priority[above],
-            agenda.waiting[above],
-        )
-        place = above
-    agenda.priority[place], agenda.waiting[place] = priority, item
+class PcfgAgenda(NamedTuple):
+    floor: Float64[np.ndarray, " cells"]  # the merit that a new item needs, in each cell
+    # A hash table of the best item for each symbol and span. It is empty between sentences.
+    slots: UInt32[np.ndarray, " 2*items"]
+    slot: Int64[np.ndarray, " items"]  # each item's place in that table, or _REPLACED
+    newest: Int64[np.ndarray, "words+1 2"]  # the heads of the lists of finished items
+    older: UInt32[np.ndarray, "items 2"]  # their links
+    heap: Heap
+    # What the latest item leads to: rows of a span, its children and a range of rules.
+    offers: Int64[np.ndarray, "items 3"]
 
 
 @inlined
-def _drop_first(agenda: Agenda, size: int) -> None:
-    """From a heap that has this size."""
-    place = 1
-    while 2 * place < size:
-        below = 2 * place + (agenda.priority[2 * place + 1] > agenda.priority[2 * place])
-        agenda.priority[place], agenda.waiting[place] = (
-            agenda.priority[below],
-            agenda.waiting[below],
-        )
-        place = below
-    if place < size:
-        _push(agenda, place, agenda.priority[size], agenda.waiting[size])
-
-
-@inlined
-def _find_slot(agenda: Agenda, items: Items, symbol: int, span: int) -> int:
-    """Its own, or else an empty one."""
+def _find_slot(agenda: PcfgAgenda, items: ItemStore, symbol: int, span: int) -> int:
+    """Return the slot that holds this symbol and span, or else the empty one where it belongs."""
     last = len(agenda.slots) - 1
     mixed = np.uint64(span) * np.uint64(_GOLDEN) + np.uint64(symbol)
     slot = signed(mixed * np.uint64(_GOLDEN) >> np.uint64(32)) & last
@@ -86,21 +65,23 @@ def _find_slot(agenda: Agenda, items: Items, symbol: int, span: int) -> int:
 
 
 @inlined
-def _offer(agenda: Agenda, offered: int, span: int, children: int, run: int) -> int:
+def _offer(agenda: PcfgAgenda, offered: int, span: int, children: int, run: int) -> int:
     own = agenda.offers[offered]
     own[0], own[1], own[2] = span, children, run
-    first, end = apart(run)
+    first, end = unpack(run)
     return offered + (first < end)
 
 
 @inlined
-def _finish(rules: Rules, sentence: Sentence, agenda: Agenda, items: Items, item: int) -> int:
-    """List what the item leads to, and add it to the finished ones. Gives the number of offers."""
-    symbol, (start, stop), offered = items.symbol[item], apart(items.span[item]), 0
+def _finish(
+    rules: PairedRules, sentence: TagLattice, agenda: PcfgAgenda, items: ItemStore, item: int
+) -> int:
+    """List what the item leads to, and add it to the finished ones. Return the offers' number."""
+    symbol, (start, stop), offered = items.symbol[item], unpack(items.span[item]), 0
     is_complete = symbol < rules.complete
     if is_complete and cell_state(sentence, start, stop) == OPEN:
-        run = both(rules.unaries_from[symbol], rules.unaries_from[symbol + 1])
-        offered = _offer(agenda, offered, items.span[item], both(item, NONE), run)
+        run = pack(rules.unaries_from[symbol], rules.unaries_from[symbol + 1])
+        offered = _offer(agenda, offered, items.span[item], pack(item, NONE), run)
     may_grow = sentence.mask[start] & STARTS
     for side in range(_STARTING if may_grow else _STOPPING, 1 + (is_complete and start > 0)):
         other = agenda.newest[stop + 1 if side == _STARTING else start - 1, side]
@@ -110,11 +91,11 @@ def _finish(rules: Rules, sentence: Sentence, agenda: Agenda, items: Items, item
             siblings, bit = rules.siblings[second >> 6, first], 1 << (second & 63)
             if siblings & bit and agenda.slot[other] != _REPLACED:
                 pair = rules.first_pair[second >> 6, first] + count_bits(siblings & (bit - 1))
-                begin, end = apart(items.span[left])[0], apart(items.span[right])[1]
+                begin, end = unpack(items.span[left])[0], unpack(items.span[right])[1]
                 # The state is also the number of kinds of rule that the cell takes.
                 kinds = cell_state(sentence, begin, end)
-                run = both(rules.rules_from[2 * pair], rules.rules_from[2 * pair + kinds])
-                offered = _offer(agenda, offered, both(begin, end), both(left, right), run)
+                run = pack(rules.rules_from[2 * pair], rules.rules_from[2 * pair + kinds])
+                offered = _offer(agenda, offered, pack(begin, end), pack(left, right), run)
             other = signed(agenda.older[np.uint64(other), side])
     if is_complete:
         agenda.older[item, _STARTING] = agenda.newest[start, _STARTING]
@@ -126,19 +107,19 @@ def _finish(rules: Rules, sentence: Sentence, agenda: Agenda, items: Items, item
 
 
 @routine
-def search(
-    rules: Rules,
-    boundaries: Boundaries,
-    sentence: Sentence,
-    agenda: Agenda,
-    items: Items,
-    margin: float,
-    overparse: float,
+def best_first(
+    rules: PairedRules,
+    boundaries: BoundaryModel,
+    sentence: TagLattice,
+    agenda: PcfgAgenda,
+    items: ItemStore,
+    pruning: BestFirst,
 ) -> tuple[int, int]:
-    """Gives the top item, and the first free one.
+    """Return the top item, and the first unused one.
 
-    With no limit on overparsing, items go by their scores alone, so that none is finished twice.
+    With no limit on overparsing, items are ordered by inside score, so that none is finished twice.
     """
+    overparse, margin = pruning
     length, complete, is_exact = sentence.length, rules.complete, overparse == math.inf
     left_size, right_size = boundaries.before.shape[1], boundaries.after.shape[1]
     for word in range(length):
@@ -153,16 +134,14 @@ def search(
         # Each offer is a span, its children, and a range of tags, unary rules or binary rules.
         offered = 0
         if read < length:
-            tags = both(sentence.tags_from[read + 1], sentence.tags_from[read + 2])
-            offered = _offer(agenda, offered, both(read, read), NONE, tags)
+            tags = pack(sentence.tags_from[read + 1], sentence.tags_from[read + 2])
+            offered = _offer(agenda, offered, pack(read, read), NONE, tags)
             read += 1
         else:
-            item, merit = signed(agenda.waiting[1]), agenda.priority[1]
+            merit, item, size = pop(agenda.heap, size)
             if is_exact and items.score[item] < best - _ROUNDING * abs(best):
                 break
-            _drop_first(agenda, size)
-            size -= 1
-            start, stop = apart(items.span[item])
+            start, stop = unpack(items.span[item])
             is_outdone = not is_exact and merit < agenda.floor[cell_number(sentence, start, stop)]
             if is_outdone or agenda.slot[item] == _REPLACED:
                 continue
@@ -171,7 +150,7 @@ def search(
 
         for index in range(offered):
             span, children, run = agenda.offers[index]
-            (start, stop), (left, right), (first, end) = apart(span), apart(children), apart(run)
+            (start, stop), (left, right), (first, end) = unpack(span), unpack(children), unpack(run)
             cell, is_top = cell_number(sentence, start, stop), stop - start == length - 1
             floor, joined = agenda.floor[cell], items.score[left] + items.score[right]
             for rule in range(first, end):
@@ -192,8 +171,7 @@ def search(
                 agenda.slot[rival] = _REPLACED
                 agenda.slots[slot], agenda.slot[free] = free, slot
                 put(items, free, symbol, score, children, span)
-                size += 1
-                _push(agenda, size, score if is_exact else merit, free)
+                size = push(agenda.heap, size, score if is_exact else merit, free)
                 if not is_top:
                     floor = max(floor, merit - margin)
                 elif symbol < complete and score + rules.root[symbol] > best:

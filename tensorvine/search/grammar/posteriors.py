@@ -1,4 +1,4 @@
-"""Inside and outside in the coarse grammar, which say what the fine search may build.
+"""Inside and outside in the coarse grammar, which decide what the fine search may build.
 
 A live cell has a row of inside weights, scaled so that the largest is 1, and then a row of outside
 weights, scaled so that their product is a posterior.
@@ -8,21 +8,21 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float32, Float64, Int64
 
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.vectors import lane_bits, view
-from tensorvine.search.grammar.projection import Coarse
-from tensorvine.search.grammar.sentence import (
+from tensorvine.search.grammar.items import (
     CLOSED,
     OPEN,
     OWN,
-    Sentence,
+    TagLattice,
     cell_number,
     cell_state,
     column_height,
     column_start,
 )
-from tensorvine.search.grammar.tables import LANES, Floats, Integers, Singles
+from tensorvine.search.grammar.tables import LANES, CoarseGrammar, Singles
 
 _DEAD = -1
 _UNDERFLOW = 1e-30
@@ -30,18 +30,18 @@ _UNDERFLOW = 1e-30
 _NEGLIGIBLE = 0.1
 
 
-class Sums(NamedTuple):
-    rows: Integers  # where each cell's weights are
-    scale: Floats  # the logarithm of each cell's unit
-    weights: Singles
-    # The cell in hand: the rows of each midpoint's children, and their unit in the cell's own.
-    midpoints: Integers
-    units: Floats
-    lefts: Singles
-    rights: Singles
-    pairs: Singles  # by left child and right child
-    flipped: Singles
-    spare: Singles
+class CoarseChart(NamedTuple):
+    rows: Int64[np.ndarray, " cells"]  # where each cell's weights are
+    scale: Float64[np.ndarray, " cells"]  # the logarithm of each cell's unit
+    weights: Float32[np.ndarray, " 2*size*live"]
+    # The current cell: the rows of each midpoint's children, and their unit in the cell's own.
+    midpoints: Int64[np.ndarray, "k 3"]
+    units: Float64[np.ndarray, " k"]
+    lefts: Float32[np.ndarray, " k*size"]
+    rights: Float32[np.ndarray, " k*size"]
+    pairs: Float32[np.ndarray, " size*size"]  # by left child and right child
+    flipped: Float32[np.ndarray, " size*size"]  # by right child and left child
+    spare: Float32[np.ndarray, " size"]
 
 
 @inlined
@@ -51,7 +51,7 @@ def _add_product(
     matrix: tuple[Singles, int, int],
     rows: int,
 ) -> None:
-    """out += vector @ matrix. Each has an array and a start; then a length, or else a stride."""
+    """Add vector @ matrix to out. Each is an array, a start, and a length (out) or a stride."""
     sums, entries = view(out[0], out[1], LANES), view(matrix[0], matrix[1], LANES)
     for block in range(0, out[2], LANES):
         total = sums[block]
@@ -76,8 +76,10 @@ def _copy(target: Singles, at: int, source: Singles, start: int, size: int, fact
 
 
 @inlined
-def _list_midpoints(sentence: Sentence, sums: Sums, start: int, stop: int) -> tuple[int, float]:
-    """Gives their number and the largest of their units, which are left as logarithms."""
+def _list_midpoints(
+    sentence: TagLattice, sums: CoarseChart, start: int, stop: int
+) -> tuple[int, float]:
+    """List the live midpoints, with log units. Return their number and the largest log unit."""
     listed, largest = 0, -math.inf
     for middle in range(max(start, stop - sentence.k) + 1, stop + 1):
         left, right = cell_number(sentence, start, middle - 1), cell_number(sentence, middle, stop)
@@ -91,27 +93,40 @@ def _list_midpoints(sentence: Sentence, sums: Sums, start: int, stop: int) -> tu
 
 @inlined
 def _tag_rules(
-    coarse: Coarse, sentence: Sentence, sums: Sums, index: int, word: int, side: int, outward: bool
-) -> None:
-    """At one midpoint, the rules with a word's tag as a child. The parents are in `spare`."""
+    coarse: CoarseGrammar,
+    sentence: TagLattice,
+    sums: CoarseChart,
+    index: int,
+    start: int,
+    stop: int,
+    outward: bool,
+) -> bool:
+    """At one midpoint, apply the rules that have a tag as a child. The parents are in `spare`.
+
+    Return whether the right child holds phrases, and not just a bare tag.
+    """
     weights, size, tags = sums.weights, len(coarse.root), len(coarse.rules_from) // 2 - 1
-    lefts, rights, unit = sums.midpoints[index, 0], sums.midpoints[index, 1], sums.units[index]
-    for entry in range(sentence.tags_from[word + 1], sentence.tags_from[word + 2]):
-        group = 1 + side * tags + sentence.tag[entry]
-        for rule in range(coarse.rules_from[group], coarse.rules_from[group + 1]):
-            parent, chance = coarse.rules[rule, 0], coarse.chance[rule] * np.float32(unit)
-            left = np.uint64(lefts + coarse.rules[rule, 1])
-            right = np.uint64(rights + coarse.rules[rule, 2])
-            if outward:
-                chance *= sums.spare[parent]
-                weights[left + np.uint64(size)] += chance * weights[right]
-                weights[right + np.uint64(size)] += chance * weights[left]
-            else:
-                sums.spare[parent] += chance * weights[left] * weights[right]
+    (lefts, rights, middle), unit = sums.midpoints[index], sums.units[index]
+    has_phrases = cell_state(sentence, middle, stop) == OPEN
+    for side in range(0 if middle == stop else 1, 1 + (middle == start + 1) * has_phrases):
+        word = start if side else stop
+        for entry in range(sentence.tags_from[word + 1], sentence.tags_from[word + 2]):
+            group = 1 + side * tags + sentence.tag[entry]
+            for rule in range(coarse.rules_from[group], coarse.rules_from[group + 1]):
+                parent, chance = coarse.rules[rule, 0], coarse.chance[rule] * np.float32(unit)
+                left = np.uint64(lefts + coarse.rules[rule, 1])
+                right = np.uint64(rights + coarse.rules[rule, 2])
+                if outward:
+                    chance *= sums.spare[parent]
+                    weights[left + np.uint64(size)] += chance * weights[right]
+                    weights[right + np.uint64(size)] += chance * weights[left]
+                else:
+                    sums.spare[parent] += chance * weights[left] * weights[right]
+    return has_phrases
 
 
 @routine
-def inside(coarse: Coarse, sentence: Sentence, sums: Sums) -> None:
+def inside(coarse: CoarseGrammar, sentence: TagLattice, sums: CoarseChart) -> None:
     weights, spare, size = sums.weights, sums.spare, len(coarse.root)
     phrases, first_tag = coarse.phrases, coarse.first_tag
     narrow, free = (phrases + LANES - 1) // LANES * LANES, 0
@@ -131,15 +146,9 @@ def inside(coarse: Coarse, sentence: Sentence, sums: Sums) -> None:
                     spare[first_tag + sentence.tag[entry]] = chance
             joined = 0
             for index in range(listed):
-                left, right, middle = sums.midpoints[index]
+                left, right = sums.midpoints[index, 0], sums.midpoints[index, 1]
                 unit = sums.units[index] = math.exp(sums.units[index] - scale)
-                # A right child with no phrase in it is a bare tag.
-                has_phrases = cell_state(sentence, middle, stop) == OPEN
-                for side in range(
-                    0 if middle == stop else 1, 1 + (middle == start + 1) * has_phrases
-                ):
-                    _tag_rules(coarse, sentence, sums, index, start if side else stop, side, False)
-                if has_phrases:
+                if _tag_rules(coarse, sentence, sums, index, start, stop, False):
                     _copy(sums.lefts, joined * size, weights, left, first_tag, 1.0)
                     _copy(sums.rights, joined * narrow, weights, right, narrow, unit)
                     joined += 1
@@ -170,8 +179,10 @@ def inside(coarse: Coarse, sentence: Sentence, sums: Sums) -> None:
 
 
 @inlined
-def _pass_down(coarse: Coarse, sentence: Sentence, sums: Sums, start: int, stop: int) -> None:
-    """From the outside weights in `spare` to those of the cell's children."""
+def _pass_down(
+    coarse: CoarseGrammar, sentence: TagLattice, sums: CoarseChart, start: int, stop: int
+) -> None:
+    """Add the outside weights in `spare` to those of the cell's children."""
     weights, size, phrases = sums.weights, len(coarse.root), coarse.phrases
     first_tag, narrow = coarse.first_tag, (phrases + LANES - 1) // LANES * LANES
     listed, _ = _list_midpoints(sentence, sums, start, stop)
@@ -184,12 +195,9 @@ def _pass_down(coarse: Coarse, sentence: Sentence, sums: Sums, start: int, stop:
         sums.flipped[np.uint64(right * size + left)] += share
     scale = sums.scale[cell_number(sentence, start, stop)]
     for index in range(listed):
-        lefts, rights, middle = sums.midpoints[index]
+        lefts, rights = sums.midpoints[index, 0], sums.midpoints[index, 1]
         unit = sums.units[index] = math.exp(sums.units[index] - scale)
-        has_phrases = cell_state(sentence, middle, stop) == OPEN
-        for side in range(0 if middle == stop else 1, 1 + (middle == start + 1) * has_phrases):
-            _tag_rules(coarse, sentence, sums, index, start if side else stop, side, True)
-        if has_phrases:
+        if _tag_rules(coarse, sentence, sums, index, start, stop, True):
             _copy(sums.lefts, 0, weights, lefts, first_tag, unit)
             _copy(sums.rights, 0, weights, rights, phrases, unit)
             out = weights, lefts + size, first_tag
@@ -199,8 +207,10 @@ def _pass_down(coarse: Coarse, sentence: Sentence, sums: Sums, start: int, stop:
 
 
 @routine
-def outside(coarse: Coarse, sentence: Sentence, sums: Sums, threshold: float) -> None:
-    """Leaves in each cell's row 0 for a symbol that reaches the threshold, and -inf for others."""
+def outside(
+    coarse: CoarseGrammar, sentence: TagLattice, sums: CoarseChart, threshold: float
+) -> None:
+    """Set each cell's row to 0 for the symbols that reach the threshold, and -inf for others."""
     weights, spare, size = sums.weights, sums.spare, len(coarse.root)
     top, total = sums.rows[sentence.length - 1], 0.0
     for symbol in range(size if top != _DEAD else 0):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Beam(NamedTuple):
-    """A cell keeps its `width` items of most merit, of those within `margin` of its best."""
+    """A cell keeps its `width` items of most merit, among those within `margin` of its best."""
 
     width: float
     margin: float
@@ -23,7 +23,7 @@ class CoarseToFine(NamedTuple):
 
 
 class BestFirst(NamedTuple):
-    """It finishes `overparse` times the items that its first parse took.
+    """The search goes on until it has finished `overparse` times the items of its first parse.
 
     An item is dropped once its merit is not within `margin` of the best so far in its cell.
     """

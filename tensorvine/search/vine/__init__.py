@@ -1,24 +1,27 @@
 """Eisner and Smith's (2005) uniform-cost agenda parser for split head automata, in numba."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from numpy.typing import NDArray
 from torch import Tensor
 
-from tensorvine.kernels.cpu.scratch import CACHE_LINE
-from tensorvine.kernels.cpu.threads import run
+from tensorvine.kernels.cpu.workspace import allocate
 from tensorvine.search.vine.automata import HeadAutomata, RootAutomaton
 from tensorvine.search.vine.items import ItemSpace, goal
-from tensorvine.search.vine.kernels import search_agendas
+from tensorvine.search.vine.kernels import (
+    AutomatonArrays,
+    VineAgendaTask,
+    plan_agenda,
+    search_agendas,
+)
 
 # Fewer words than this are done before a second thread has woken.
 _WORDS_PER_THREAD = 50
 
 
-class Found(NamedTuple):
+class AgendaParses(NamedTuple):
     """A sentence with no parse scores -inf, and its heads are all -1."""
 
     scores: Float[Tensor, " batch"]
@@ -28,11 +31,11 @@ class Found(NamedTuple):
 
 def best_first(
     heads: HeadAutomata, roots: RootAutomaton, lengths: Int[Tensor, " batch"], *, bounded: bool
-) -> Found:
-    """The best parses. No score may be above 0, as the search stops at the first whole parse.
+) -> AgendaParses:
+    """Return the best parses. No score may exceed 0, as the search stops at its first parse.
 
-    If `bounded`, the items are linear in the words. If not, the automata must have a slot for
-    every arc.
+    If `bounded`, the number of items is linear in the words. If not, the automata must have a slot
+    for every arc.
     """
     batch, words, _, k, states, _ = heads.scores.shape
     root_states = roots.start.shape[-1]
@@ -52,16 +55,17 @@ def best_first(
         raise ValueError(f"expected fewer than 2 ** 31 items, got {goal(shape)}")
 
     sizes = np.ascontiguousarray(lengths.numpy(), dtype=np.int64)
-    threads = max(1, min(torch.get_num_threads(), batch, int(sizes.sum()) // _WORDS_PER_THREAD))
-    # Longest first, so that the threads finish together.
-    task = _tables(heads), _tables(roots), sizes, (-sizes).argsort(), bounded
+    threads = min(torch.get_num_threads(), batch, int(sizes.sum()) // _WORDS_PER_THREAD)
+    order = (-sizes).argsort()  # longest first, so that the threads finish together
     found = np.empty(batch), np.full((batch, words), -1, np.int64), np.empty(batch, np.int64)
-    run(search_agendas, threads, task, _memory(threads, shape), found)
-    return Found._make(map(torch.from_numpy, found))
+    agendas = allocate(plan_agenda(shape), threads)
+    task = VineAgendaTask(_arrays(heads), _arrays(roots), bounded, sizes, order, agendas, *found)
+    search_agendas(task, batch, agendas.threads)
+    return AgendaParses._make(map(torch.from_numpy, found))
 
 
-def _tables(automata: HeadAutomata | RootAutomaton) -> tuple[NDArray[Any], ...]:
-    """In one type and layout, so that the kernel is compiled once."""
+def _arrays(automata: HeadAutomata | RootAutomaton) -> AutomatonArrays:
+    """Check automata, and convert them to one type and layout, so the kernel compiles once."""
     start, scores, targets, stop = automata
     start, scores, stop = (part.detach().float() for part in (start, scores, stop))
     if not all((part.numpy() <= 0).all() for part in (start, scores, stop)):
@@ -69,19 +73,4 @@ def _tables(automata: HeadAutomata | RootAutomaton) -> tuple[NDArray[Any], ...]:
     if targets.numel() and not 0 <= targets.min() <= targets.max() < stop.shape[-1]:
         raise ValueError(f"expected moves to states from 0 to {stop.shape[-1] - 1}")
     parts = start, scores, targets.int().expand_as(scores), stop
-    return tuple(np.ascontiguousarray(part.numpy()) for part in parts)
-
-
-def _memory(threads: int, shape: ItemSpace) -> tuple[NDArray[Any], ...]:
-    """The arrays of an `Agenda`, and a `Grammar`'s widths, for each thread."""
-    items = goal(shape) + 2  # the heap leaves its first place empty
-    return (
-        np.empty((threads, items)),
-        np.empty((threads, items)),
-        np.empty((threads, items, 2), dtype=np.int32),
-        np.empty((threads, items), dtype=np.int32),
-        np.empty((threads, items), dtype=np.int32),
-        np.empty((threads, items)),
-        np.empty((threads, 2 + CACHE_LINE // 8), dtype=np.int64),
-        np.empty((threads, shape.words, 2, 2), dtype=np.int64),
-    )
+    return AutomatonArrays._make(np.ascontiguousarray(part.numpy()) for part in parts)

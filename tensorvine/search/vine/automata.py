@@ -15,7 +15,7 @@ from tensorvine.charts.vine.problem import VineFrame
 
 
 class HeadAutomata(NamedTuple):
-    """Two for each word, which read its dependents from the nearest outwards."""
+    """Each word has one automaton a side, which reads its dependents from the nearest outwards."""
 
     start: Float[Tensor, "batch words 2 states"]
     # Slot n - 1 reads the word at a distance of n. Slots outside the sentence are ignored.
@@ -25,7 +25,7 @@ class HeadAutomata(NamedTuple):
 
 
 class RootAutomaton(NamedTuple):
-    """Reads the roots from left to right."""
+    """The automaton that reads a sentence's roots from left to right."""
 
     start: Float[Tensor, "batch states"]
     scores: Float[Tensor, "batch words states moves"]
@@ -36,7 +36,7 @@ class RootAutomaton(NamedTuple):
 def by_head(
     arcs: Float[Tensor, "batch words slots"], frame: VineFrame
 ) -> Float[Tensor, "b words 2 k"]:
-    """A chart's arc scores, in the slots of `HeadAutomata`."""
+    """Rearrange a chart's arc scores into the slots of `HeadAutomata`."""
     words = arcs.shape[1]
     head = torch.arange(words)[:, None, None]
     offset = torch.tensor([[-1], [1]]) * torch.arange(1, frame.k + 1)
@@ -47,13 +47,14 @@ def by_head(
 def valence_automata(
     scores: Float[Tensor, "batch words 2 k states"], stop: Float[Tensor, "batch words 2 states"]
 ) -> HeadAutomata:
-    """Each counts its dependents, as far as its last state."""
+    """Return automata whose state counts the dependents read, up to the last state."""
     state = torch.arange(stop.shape[-1])
     start = torch.zeros_like(stop).masked_fill(state > 0, -math.inf)
     return HeadAutomata(start, scores[..., None], (state + 1).clamp_max(state[-1])[:, None], stop)
 
 
 def one_root(root: Float[Tensor, "batch words"]) -> RootAutomaton:
+    """Return the automaton that accepts exactly one root."""
     start = torch.tensor([0, -math.inf]).expand(len(root), 2)
     scores = (root[..., None] + start[:, None])[..., None]
     return RootAutomaton(start, scores, torch.tensor(1), start.flip(1))
@@ -64,7 +65,7 @@ def bigram_roots(
     tags: Int[Tensor, "batch words"],
     transitions: Float[Tensor, "tags+1 tags+1"],
 ) -> RootAutomaton:
-    """Its state is the latest root's tag. The last state is the sentence's edge."""
+    """Return the automaton whose state is the latest root's tag, or last, the sentence's edge."""
     stop = transitions[:, -1].expand(len(root), -1)
     start = torch.full_like(stop, -math.inf)
     start[:, -1] = 0

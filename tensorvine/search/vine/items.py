@@ -42,7 +42,7 @@ def read_span(shape: ItemSpace, item: int) -> tuple[int, int, int, int, int]:
 
 @inlined
 def spans(shape: ItemSpace) -> int:
-    """How many there are. The items on the vine follow them."""
+    """Return the number of span items. The items of the vine are numbered after them."""
     return 4 * (shape.sealed + 1) * shape.words * (shape.k + 1)
 
 
@@ -59,5 +59,5 @@ def read_vine(shape: ItemSpace, item: int) -> tuple[int, int, int]:
 
 @inlined
 def goal(shape: ItemSpace) -> int:
-    """The whole parse, which is the last item."""
+    """Return the item of the whole parse, which is the last one."""
     return vine(shape, CLIMBING, shape.words + 1, 0)

@@ -1,48 +1,220 @@
-"""Works out one cell from the chart, in scratch that is left clean for the next.
+"""Computes one cell from the chart, in scratch that is left clean for the next.
 
-The chart keeps only a cell's result. The outside pass and the backtrace work the cell out again,
-and the outside pass then runs the same steps `outward`, last first.
+The chart keeps only a cell's result. The outside pass and the backtrace compute the cell again,
+and the outside pass then runs the same steps `outward`, last first, to share out the cell's mass.
+
+Weights are those of `kernels.cpu.sums`, but here the terms of a sum may come in any order. A
+weight's *mass* is its marginal: the probability that a derivation uses it.
+
+The lists let flat loops run over a cell's tiles, rules and symbols. The obvious ways to build them
+are several times slower. A short inner loop for each tile is mispredicted nearly every time. And
+`items[count] = x; count += is_live` makes each load wait for the last store's address, so that
+nothing overlaps. So these functions copy whole ranges, or find 64 live items at once.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from tensorvine.charts.grammar.cpu.lists import append_range, chunk_bit, list_flagged, list_live
-from tensorvine.charts.grammar.cpu.tables import DENSE, KINDS, LANES, TO_COMPLETE, Tables
-from tensorvine.charts.grammar.cpu.task import (
+from tensorvine.charts.grammar.cpu.layout import (
+    CHUNK,
+    DENSE,
+    KINDS,
+    LANES,
     NARROWEST,
     OPEN,
     RIGHT,
     ROW,
     START,
+    TO_COMPLETE,
     WIDER,
-    Batch,
-    Chart,
-    Sentence,
+    CykBatch,
+    CykChart,
+    CykSentence,
+    TiledRules,
     cell_state,
     left_children,
     level_at,
     place,
     position,
 )
-from tensorvine.charts.grammar.cpu.weights import (
-    clear,
-    live_lanes,
-    normalise,
-    product,
-    set_score,
-    term,
-)
+from tensorvine.charts.grammar.indexes import Table, signed
 from tensorvine.kernels.cpu.compiling import inlined
-from tensorvine.kernels.cpu.vectors import lane_bits, lowest_lane
+from tensorvine.kernels.cpu.sums import Cells, exponentiate
+from tensorvine.kernels.cpu.vectors import (
+    Vector,
+    binary_exponent,
+    binary_mantissa,
+    first_lane,
+    lane_bits,
+    lane_sum,
+    lowest_lane,
+    maximum,
+    power_of_two,
+    view,
+)
 
 # Each level can multiply a mantissa by the number of symbols. This many cannot overflow it.
 _LEVELS_IN_RANGE = 16
 
 
-class InHand(NamedTuple):
-    """How much of the scratch a cell has used."""
+@inlined
+def clear(cells: Cells, at: int) -> None:
+    cells.exponent[at] = -math.inf
+    if cells.summing:
+        cells.mantissa[at] = 0.0
+        cells.mass[at] = 0.0
+
+
+@inlined
+def set_score(cells: Cells, at: int, score: float) -> None:
+    clear(cells, at)
+    cells.exponent[at] = score
+    exponentiate(cells, at)
+
+
+@inlined
+def normalise(cells: Cells, at: int) -> None:
+    if cells.summing:
+        cells.exponent[at] += binary_exponent(cells.mantissa[at])
+        cells.mantissa[at] = binary_mantissa(cells.mantissa[at])
+
+
+@inlined
+def copy_normalised(cells: Cells, at: int, source: int) -> None:
+    """Copy a weight, with its mantissa brought back to between 1 and 2."""
+    exponent = cells.exponent[source]
+    if cells.summing:
+        exponent += binary_exponent(cells.mantissa[source])
+        cells.mantissa[at] = binary_mantissa(cells.mantissa[source])
+        cells.mass[at] = 0.0
+    cells.exponent[at] = exponent
+
+
+@inlined
+def live_lanes(cells: Cells, at: int) -> int:
+    """Return a bit for each weight that is not zero."""
+    return lane_bits(cells.exponent[at] > -math.inf)
+
+
+@inlined
+def _add(cells: Cells, at: int, exponent: Vector, mantissa: Vector) -> None:
+    old = cells.exponent[at]
+    top = maximum(exponent, old)
+    kept = cells.mantissa[at] * power_of_two(old - top)
+    cells.mantissa[at] = kept + mantissa * power_of_two(exponent - top)
+    cells.exponent[at] = top
+
+
+@inlined
+def _share(cells: Cells, at: int, exponent: Vector, mantissa: Vector) -> Vector:
+    """Return one term's part of the mass of a sum."""
+    unit = cells.mass[at] / maximum(cells.mantissa[at], 1e-300)
+    return unit * mantissa * power_of_two(exponent - cells.exponent[at])
+
+
+@inlined
+def term(cells: Cells, at: int, x: int, outward: bool) -> None:
+    """Add weight x to the sum `at`; or if `outward`, credit x with its share of the mass."""
+    if not cells.summing:
+        cells.exponent[at] = maximum(cells.exponent[x], cells.exponent[at])
+    elif outward:
+        cells.mass[x] += _share(cells, at, cells.exponent[x], cells.mantissa[x])
+    else:
+        _add(cells, at, cells.exponent[x], cells.mantissa[x])
+
+
+@inlined
+def product(cells: Cells, at: int, x: int, one: Cells, factor: int, outward: bool) -> None:
+    """Do what `term` does, for the product of x and the single weight `factor`."""
+    exponent = cells.exponent[x] + first_lane(one.exponent[factor])
+    if not cells.summing:
+        cells.exponent[at] = maximum(exponent, cells.exponent[at])
+        return
+    mantissa = cells.mantissa[x] * first_lane(one.mantissa[factor])
+    if outward:
+        share = _share(cells, at, exponent, mantissa)
+        cells.mass[x] += share
+        one.mass[factor] += lane_sum(share)
+    else:
+        _add(cells, at, exponent, mantissa)
+
+
+@inlined
+def mass(one: Cells, at: int) -> float:
+    return float(first_lane(one.mass[at]))
+
+
+@intrinsic
+def _take_flags(_: Any, flags: Any, start: Any) -> Any:
+    """Clear `CHUNK` bytes, and return a bit for each that was set."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> ir.Value:
+        chunk = ir.VectorType(ir.IntType(8), CHUNK)
+        data = context.make_array(flags)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), chunk.as_pointer())
+        found = builder.icmp_unsigned("!=", builder.load(address, align=1), chunk(None))
+        builder.store(chunk(None), address, align=1)
+        return builder.bitcast(found, ir.IntType(CHUNK))
+
+    return types.int64(flags, types.intp), emit
+
+
+@inlined
+def _append_bits(items: Table, count: int, first: int, bits: int) -> int:
+    while bits:
+        items[np.uint64(count)] = first + lowest_lane(bits)
+        bits &= bits - 1
+        count += 1
+    return count
+
+
+@inlined
+def list_flagged(flags: NDArray[np.uint8], size: int, items: Table) -> int:
+    """List the indexes of the flags that are set, and clear them. Return the list's length."""
+    count = 0
+    for first in range(0, size, CHUNK):
+        count = _append_bits(items, count, first, _take_flags(flags, first))
+    return count
+
+
+@inlined
+def chunk_bit(index: int) -> int:
+    """Return a bit that marks the chunk of an index. Far-apart chunks share a bit."""
+    return 1 << (index // CHUNK & 63)
+
+
+@inlined
+def list_live(many: Cells, region: int, start: int, end: int, chunks: int, items: Table) -> int:
+    """List the weights that are not zero in the marked chunks. Return the list's length."""
+    count = 0
+    for first in range(start, end, CHUNK):
+        if chunks & chunk_bit(first - start):
+            bits = 0
+            for offset in range(0, CHUNK, LANES):
+                bits |= live_lanes(many, region + first + offset) << offset
+            count = _append_bits(items, count, first, bits)
+    return count
+
+
+@inlined
+def append_range(items: Table, count: int, table: Table, start: int, end: int) -> int:
+    """Append `table[start:end]`, and return the new length. Both need a vector of slack."""
+    target, source = view(items, count, LANES), view(table, start, LANES)
+    size = signed(end) - signed(start)
+    target[0] = source[0]
+    for done in range(LANES, size, LANES):
+        target[done] = source[done]
+    return count + size
+
+
+class CellUsage(NamedTuple):
+    """How much of the scratch a cell has used, and so what must be cleared after it."""
 
     midpoints: int
     tiles: int
@@ -51,8 +223,10 @@ class InHand(NamedTuple):
 
 
 @inlined
-def join(tables: Tables, chart: Chart, start: int, stop: int, outward: bool) -> tuple[int, int]:
-    """pair(B, C) = sum over m of B(start, m) * C(m + 1, stop). Counts the midpoints and tiles."""
+def sum_pairs(
+    tables: TiledRules, chart: CykChart, start: int, stop: int, outward: bool
+) -> tuple[int, int]:
+    """Find pair(B, C) = sum over m of B(start, m) * C(m + 1, stop). Count midpoints and tiles."""
     records, row = chart.records, chart.words[start, ROW] - start - 1
     midpoints = terms = 0
     right = chart.words[stop, NARROWEST]
@@ -72,23 +246,21 @@ def join(tables: Tables, chart: Chart, start: int, stop: int, outward: bool) -> 
 
 @inlined
 def rule_kinds(to_incomplete: bool, to_complete: bool) -> tuple[int, int]:
-    """A range of the kinds in `rules_from`."""
+    """Return the range of the kinds in `rules_from` that have such parents."""
     return 0 if to_incomplete else TO_COMPLETE, KINDS if to_complete else TO_COMPLETE
 
 
 @inlined
 def apply_rules(
-    tables: Tables, chart: Chart, tiles: int, kinds: tuple[int, int], outward: bool
+    tables: TiledRules, chart: CykChart, tiles: int, kinds: tuple[int, int], outward: bool
 ) -> int:
-    """A = sum over rules of rule(A -> B C) * pair(B, C). Gives the `chunk_bit`s of the parents."""
+    """Find A = sum over rules of rule(A -> B C) * pair(B, C). Return the parents' chunk bits."""
     one, at = chart.one, chart.at
     queued = chunks = 0
     for index in range(tiles):
         own = KINDS * chart.touched_tiles[index]
-        first, end = (
-            tables.rules_from[own + kinds[0]],
-            tables.rules_from[own + min(kinds[1], DENSE)],
-        )
+        first = tables.rules_from[own + kinds[0]]
+        end = tables.rules_from[own + min(kinds[1], DENSE)]
         append_range(chart.parents, queued, tables.rule_parent, first, end)
         queued = append_range(chart.queue, queued, tables.counting, first, end)
         for rule in range(end, tables.rules_from[own + kinds[1]], LANES):
@@ -104,9 +276,9 @@ def apply_rules(
 
 @inlined
 def apply_unaries(
-    tables: Tables, chart: Chart, level: int, block: int, lanes: int, outward: bool
+    tables: TiledRules, chart: CykChart, level: int, block: int, lanes: int, outward: bool
 ) -> None:
-    """From some symbols of a level to the next."""
+    """Apply the unary rules of the symbols in `lanes`, from one level to the next."""
     one, at = chart.one, chart.at
     children, parents = level_at(tables, at.scored, level), level_at(tables, at.bottom, level + 1)
     while lanes:
@@ -119,9 +291,15 @@ def apply_unaries(
 
 @inlined
 def _stack_unaries(
-    batch: Batch, tables: Tables, chart: Chart, sentence: Sentence, start: int, stop: int, most: int
+    batch: CykBatch,
+    tables: TiledRules,
+    chart: CykChart,
+    sentence: CykSentence,
+    start: int,
+    stop: int,
+    most: int,
 ) -> int:
-    """Fill up to `most` levels and their sum. Gives the number filled."""
+    """Fill up to `most` unary levels and their sum. Return the number filled."""
     one, many, at = chart.one, chart.many, chart.at
     has_scores = len(batch.scores.nodes) > 0
     for level in range(most):
@@ -151,16 +329,16 @@ def _stack_unaries(
 
 
 @inlined
-def work_out(
-    batch: Batch,
-    tables: Tables,
-    chart: Chart,
-    sentence: Sentence,
+def compute_cell(
+    batch: CykBatch,
+    tables: TiledRules,
+    chart: CykChart,
+    sentence: CykSentence,
     start: int,
     stop: int,
     growing: bool,
-) -> InHand:
-    """For a cell that is not closed. Incomplete symbols are left out unless `growing`."""
+) -> CellUsage:
+    """Compute a cell that is not closed. Incomplete symbols are left out unless `growing`."""
     is_open = cell_state(batch, sentence, start, stop) == OPEN
     midpoints = tiles = symbols = 0
     if start == stop:
@@ -169,24 +347,24 @@ def work_out(
             set_score(chart.one, chart.at.bottom + tag, scores[tag])
         most = tables.levels if is_open else 1
     else:
-        midpoints, tiles = join(tables, chart, start, stop, False)
+        midpoints, tiles = sum_pairs(tables, chart, start, stop, False)
         chunks = apply_rules(tables, chart, tiles, rule_kinds(growing, is_open), False)
         first, end = tables.first_incomplete, len(tables.tiles_from) - 1 if tiles * growing else 0
         symbols = list_live(chart.many, chart.at.bottom, first, end, chunks, chart.touched_symbols)
         most = tables.levels if is_open and tiles else 0
     levels = _stack_unaries(batch, tables, chart, sentence, start, stop, most)
-    return InHand(midpoints, tiles, symbols, levels)
+    return CellUsage(midpoints, tiles, symbols, levels)
 
 
 @inlined
-def sum_roots(tables: Tables, chart: Chart, outward: bool) -> None:
+def sum_roots(tables: TiledRules, chart: CykChart, outward: bool) -> None:
     at = chart.at
     for symbol in range(tables.complete):
         product(chart.one, at.total, at.root + symbol, chart.one, at.final + symbol, outward)
 
 
 @inlined
-def put_away(tables: Tables, chart: Chart, cell: InHand) -> None:
+def clear_cell(tables: TiledRules, chart: CykChart, cell: CellUsage) -> None:
     at = chart.at
     for index in range(cell.tiles):
         clear(chart.many, at.pairs + LANES * chart.touched_tiles[index])

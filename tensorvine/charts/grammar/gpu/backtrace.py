@@ -15,7 +15,7 @@ from tensorvine.kernels.gpu.sums import NOTHING
 
 @triton.jit
 def _winner(top: tl.tensor, option: tl.tensor) -> tl.tensor:
-    """The lowest of the options that score best.
+    """Return the lowest of the options that score best.
 
     An option replaces 0 only by a greater score, so it is in range whatever the chart holds.
     """
@@ -73,7 +73,7 @@ def _choose_split(
     reaches: tl.constexpr,
     lanes: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """A row of `rules`, and the sibling's extent."""
+    """Return the best row of `rules`, and the sibling's extent."""
     top = tl.full([reaches, lanes], NOTHING, tl.float64)
     option = tl.full([reaches, lanes], 0, tl.int64)
     end = tl.load(own_rules + 1)
@@ -135,7 +135,7 @@ def trace_back(
     rule_scores += sentence * rule_stride
     length = tl.load(lengths + sentence)
 
-    # The node in hand, in the caller's order of words.
+    # The current node, in the caller's order of words.
     first = tl.full([], 0, tl.int64)
     last = length - 1
     symbol = tl.load(roots + sentence)

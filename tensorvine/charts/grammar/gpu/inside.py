@@ -23,7 +23,7 @@ def children(
     reach: tl.tensor,
     mask: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """The stem's cell and that of a sibling of extent `reach`, and whether both can be used."""
+    """Return the stem's cell, that of a sibling of extent `reach`, and whether both are usable."""
     stem = tl.load(cells_from + (extent - 1 - reach), mask, 0) + start
     sibling = tl.load(cells_from + reach, mask, 0) + start + (extent - reach)
     # Of the partial cells, only a word holds complete symbols.
@@ -35,7 +35,7 @@ def children(
 def _add(
     top: tl.tensor, total: tl.tensor, term: tl.tensor, best: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """A running sum is exp(top) * total, and starts at -inf and 1. A term costs one exp."""
+    """Add a term to a running sum exp(top) * total, which starts at -inf and 1, with one exp."""
     higher = tl.maximum(top, term)
     if not best:
         ratio = tl.exp(tl.minimum(top, term) - finite(higher))
@@ -55,7 +55,7 @@ def _list_midpoints(
     used: tl.tensor,
     reaches: tl.constexpr,
 ) -> tl.tensor:
-    """Where the children are in the chart, shortest sibling first. Gives each cell's count."""
+    """List where the children are, shortest sibling first. Return each cell's count."""
     counts = tl.full(used.shape, 0, tl.int32)
     end = tl.minimum(extent, k)
     for first in range(0, end, reaches):
@@ -138,7 +138,7 @@ def fill_chart(
     reaches: tl.constexpr,
     best: tl.constexpr,
 ) -> None:
-    """The strides are a sentence's rule scores and a cell's node scores: 0 if shared, or absent."""
+    """`rule_stride` is 0 if rules are shared, and `node_stride` if nodes have no scores."""
     sentence = tl.program_id(0).to(tl.int64)
     row = tl.arange(0, rows)[:, None]
     lane = tl.arange(0, lanes)[None, :]

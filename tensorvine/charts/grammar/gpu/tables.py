@@ -1,9 +1,9 @@
-"""A grammar, laid out for the kernels.
+"""A grammar, laid out for the Triton kernels.
 
 The kernels see every grammar as left-binarised, and read the sentence backwards if it is not. So a
 rule's children are its *stem*, which may be incomplete, and the complete *sibling* after it.
 
-A cell is worked out in numbered *slots*, each of which is written once:
+A cell is computed in numbered *slots*, each of which is written once:
 
     whole weights, by symbol | unary levels, by complete symbol | inputs | partial sums
 
@@ -18,18 +18,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Int
-from numpy.typing import NDArray
 from torch import Tensor
 
+from tensorvine.charts.grammar.indexes import Integers, group_starts, left_binarised
 from tensorvine.charts.grammar.rules import Grammar
-
-Integers = NDArray[np.int64]
 
 # Treebanks give a few parents a thousand rules, and most one. Longer sums than this become trees.
 _MOST_TERMS = 8
 
 
-class Plans(NamedTuple):
+class GatherPlans(NamedTuple):
     """Each `*_from` gives a range: `x_from[i]` up to `x_from[i + 1]`. Slots of -1 are padding."""
 
     # For an open word, a partial word, an open phrase and a partial phrase.
@@ -41,8 +39,8 @@ class Plans(NamedTuple):
     term_rules: Int[Tensor, "terms lanes"]
 
 
-class Tables(NamedTuple):
-    plans: Plans
+class GatherTables(NamedTuple):
+    plans: GatherPlans
     pair_symbols: Int[Tensor, "2 pairs"]  # stems and siblings, padded to whole tiles
     phrase_pairs: int  # the pairs after these have a sibling that covers one word only
     first_input: int
@@ -57,16 +55,16 @@ class Expansions(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """Each adds a source slot times a rule's score to a target slot."""
+    """Each term adds a source slot times a rule's score to a target slot."""
 
     target: Integers
     source: Integers
     rule: Integers
 
 
-def make_tables(grammar: Grammar, lanes: int, device: torch.device) -> Tables:
+def make_tables(grammar: Grammar, lanes: int, device: torch.device) -> GatherTables:
     symbols, complete, levels = grammar.symbols, grammar.complete, grammar.unary_depth + 1
-    parent, stem, sibling = _left_binarised(grammar).T
+    parent, stem, sibling = left_binarised(grammar)
     unary_parent, unary_child = grammar._unary.T
     word_only = ~np.isin(sibling, np.append(parent, unary_parent))
     pairs, pair = np.unique((word_only * symbols + stem) * complete + sibling, return_inverse=True)
@@ -100,15 +98,17 @@ def make_tables(grammar: Grammar, lanes: int, device: torch.device) -> Tables:
     planner.end_plan()
 
     pair_symbols = _table(np.stack(np.divmod(pairs, complete)), device)
-    return Tables(planner.plans(device), pair_symbols, phrase_pairs, first_input, planner.slots)
+    return GatherTables(
+        planner.plans(device), pair_symbols, phrase_pairs, first_input, planner.slots
+    )
 
 
 def make_expansions(grammar: Grammar, device: torch.device) -> Expansions:
     unary = np.pad(grammar._unary + np.array([grammar.symbols, 0]), ((0, 0), (0, 1)))
-    parent, stem, sibling = np.concatenate([_left_binarised(grammar), unary]).T
+    parent, stem, sibling = np.concatenate([left_binarised(grammar).T, unary]).T
     rules = np.stack([np.arange(len(parent)), stem, sibling], 1)[parent.argsort(kind="stable")]
-    sizes = np.bincount(parent, minlength=grammar.symbols + grammar.complete)
-    return Expansions(_table(_ranges(sizes), device), _table(rules, device))
+    rules_from = group_starts(parent, grammar.symbols + grammar.complete).astype(np.int64)
+    return Expansions(_table(rules_from, device), _table(rules, device))
 
 
 class _Planner:
@@ -123,7 +123,7 @@ class _Planner:
         return _Terms(target, source, np.full_like(source, self._no_rule))
 
     def add(self, targets: Integers, terms: _Terms) -> None:
-        """The targets must rise. One that has no term is given no weight."""
+        """Plan the sums for these targets, in rising order. One with no term gets no weight."""
         while len(targets):
             terms = _Terms(*(part[terms.target.argsort(kind="stable")] for part in terms))
             owner = targets.searchsorted(terms.target)
@@ -138,7 +138,7 @@ class _Planner:
             targets, terms = targets[pieces > 1], rest
 
     def _add_stage(self, slots: Integers, owner: Integers, depth: Integers, terms: _Terms) -> None:
-        """Sums that do not read one another. Those of like length share a tile."""
+        """Add sums that do not read one another. Those of like length share a tile."""
         sizes = np.bincount(owner, minlength=len(slots))
         order = (-sizes).argsort(kind="stable")
         tile, lane = np.divmod(order.argsort()[owner], self._lanes)
@@ -154,14 +154,10 @@ class _Planner:
     def end_plan(self) -> None:
         self._tiles_from.append(self._tiles)
 
-    def plans(self, device: torch.device) -> Plans:
+    def plans(self, device: torch.device) -> GatherPlans:
         depths, *others = map(np.concatenate, zip(*self._stages, strict=True))
         tables = self._tiles_from, _ranges(depths), *others
-        return Plans._make(_table(table, device) for table in tables)
-
-
-def _left_binarised(grammar: Grammar) -> Integers:
-    return grammar._binary[:, [0, 1, 2] if grammar.binarisation == "left" else [0, 2, 1]]
+        return GatherPlans._make(_table(table, device) for table in tables)
 
 
 def _ranges(sizes: Integers) -> Integers:
