@@ -1,18 +1,18 @@
 import pytest
 
-from tensorvine.charts.span.cpu import planning as span_planning
-from tensorvine.charts.vine.cpu import planning as vine_planning
 from tensorvine.kernels.cpu import scratch
 
 
 @pytest.fixture(scope="module")
 def scratch_full_of_nan():
+    """Every byte is 255, so floats are NaN and integers are out of range."""
+    plain = scratch.scratch
+
     def poisoned(size):
-        memory = scratch.scratch(size)
+        memory = plain(size)
         memory[:] = 0xFF
         return memory
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(vine_planning, "scratch", poisoned)
-        patch.setattr(span_planning, "scratch", poisoned)
+        patch.setattr(scratch, "scratch", poisoned)
         yield

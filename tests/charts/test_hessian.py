@@ -16,7 +16,7 @@ from tensorvine.charts.vine import hessian as vine_hessian
 from tensorvine.charts.vine import tensor as vine_tensor
 from tensorvine.charts.vine.cpu import planning as vine_planning
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tensorvine.kernels.cpu import compiling, derivatives
+from tensorvine.kernels.cpu import compiling
 from tests import enumeration, span_enumeration
 
 DTYPES = [torch.float32, torch.float64]
@@ -46,7 +46,7 @@ class Problem:
         if upstream is None:
             pairs = zip(self.upstream(), self.parts, strict=True)
             upstream = [noise.where(part.isfinite(), math.nan) for noise, part in pairs]
-        found, tolerance = self.slopes(upstream), TOLERANCES[self.parts[0].dtype]
+        found, tolerance = self.derivatives(upstream), TOLERANCES[self.parts[0].dtype]
         for ours, theirs, part in zip(found, self.expected(upstream), self.parts, strict=True):
             assert ours.dtype == part.dtype
             assert_close(ours.double(), theirs, rtol=tolerance, atol=scale * tolerance)
@@ -63,7 +63,7 @@ class Vine(Problem):
     def plain_marginals(self, parts):
         return vine_tensor.marginals(self.scores.refill(parts), self.frame)[1].present()
 
-    def slopes(self, upstream):
+    def derivatives(self, upstream):
         scores, given = self.scores.refill(self.parts), self.scores.refill(upstream)
         return vine_hessian.through_marginals(scores, self.frame, given).present()
 
@@ -75,7 +75,7 @@ class Span(Problem):
     def plain_marginals(self, parts):
         return [span_tensor.marginals(parts[0], self.frame)[1]]
 
-    def slopes(self, upstream):
+    def derivatives(self, upstream):
         return [span_hessian.through_marginals(self.parts[0], self.frame, upstream[0])]
 
 
@@ -178,14 +178,14 @@ def test_vines_built_a_window_at_a_time(case, window):
     problem = Vine(case, torch.float32)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(vine_planning, "_LARGEST_WHOLE_CELLS", 0)
-        patch.setattr(vine_planning, "_LARGEST_GROUP_CELLS", 0)
+        patch.setattr(vine_planning, "LARGEST_GROUP_CELLS", 0)
         patch.setattr(vine_planning, "_window_words", lambda k: window)
         problem.check([noise + 10 for noise in problem.upstream()], scale=3)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-9)])
 def test_a_very_long_sentence_keeps_its_precision(dtype, tolerance):
-    """No arc joins two copies of the block, so each has the block's own slopes."""
+    """No arc joins two copies of the block, so each has the block's own derivatives."""
     block, copies = vine([50], 4, dtype), 5000
     upstream = [noise.abs() - 0.1 for noise in block.upstream()]
 
@@ -216,7 +216,7 @@ def test_scores_masked_with_a_large_negative_number(make, stand_in):
     upstream = problem.upstream()
     expected = problem.check(upstream)
     problem.parts = [part.clamp_min(stand_in) for part in problem.parts]
-    assert_close(problem.slopes(upstream), expected)
+    assert_close(problem.derivatives(upstream), expected)
 
 
 def test_a_word_masked_throughout_leaves_a_vine_exact():
@@ -227,13 +227,13 @@ def test_a_word_masked_throughout_leaves_a_vine_exact():
     expected = problem.check(upstream)
     for part in problem.parts:
         part[:, 3] = -1e9
-    assert_close(problem.slopes(upstream), expected)
+    assert_close(problem.derivatives(upstream), expected)
 
 
 def test_slopes_sum_to_zero_when_every_tree_has_a_vast_score():
     problem = span([20, 19, 9])
     problem.parts[0].diagonal(1, 1, 2).sub_(1e9)
-    (found,) = problem.slopes(problem.upstream())
+    (found,) = problem.derivatives(problem.upstream())
     assert found.abs().max() > 0.05
     assert_close(found.sum((1, 2)), torch.zeros(3), rtol=0, atol=1e-4)
 
@@ -243,7 +243,7 @@ def test_what_the_upstream_shares_costs_no_digits(kind):
     problem = KINDS[kind]([13, 12, 12, 9, 5])
     problem.check([noise + 10_000 for noise in problem.upstream()])
     constant = [torch.tensor(3.0).expand_as(part) for part in problem.parts]
-    for part in problem.slopes(constant):
+    for part in problem.derivatives(constant):
         assert part.abs().max() < 1e-12
 
 
@@ -260,7 +260,7 @@ def test_the_upstream_of_unused_parts_is_ignored(make, rubbish):
     upstream, unused = problem.upstream(), [mass == 0 for mass in problem.marginals()]
     expected = problem.check(upstream)
     spoilt = [part.masked_fill(mask, rubbish) for part, mask in zip(upstream, unused, strict=True)]
-    found = problem.slopes(spoilt)
+    found = problem.derivatives(spoilt)
     assert_close(found, expected)
     assert not any(part[mask].any() for part, mask in zip(found, unused, strict=True))
 
@@ -275,9 +275,9 @@ def likeliest(problem, sentence):
 def test_a_sentence_with_no_parse(make, lengths):
     problem = make(lengths)
     upstream = problem.upstream()
-    expected = problem.slopes(upstream)
-    for part, noise, slopes in zip(problem.parts, upstream, expected, strict=True):
-        part[1], noise[1], slopes[1] = -math.inf, math.nan, 0
+    expected = problem.derivatives(upstream)
+    for part, noise, derivatives in zip(problem.parts, upstream, expected, strict=True):
+        part[1], noise[1], derivatives[1] = -math.inf, math.nan, 0
     problem.parts[0][1, 1:] = 0
     assert_close(problem.check(upstream), expected)
 
@@ -292,7 +292,7 @@ def test_a_faulty_score_spoils_only_its_sentence(make, lengths, fault):
     problem.parts[0][place] = math.nan
     expected = problem.expected(upstream)
     problem.parts[0][place] = fault
-    found = problem.slopes(upstream)
+    found = problem.derivatives(upstream)
     for ours, theirs, live, dead in zip(found, expected, used, ignored, strict=True):
         assert ours[1][live[1]].isnan().all()
         assert not ours[dead].any()
@@ -303,9 +303,9 @@ def test_a_faulty_score_spoils_only_its_sentence(make, lengths, fault):
 def test_a_faulty_upstream_spoils_only_its_sentence(make):
     problem = make([9, 9, 8], forbidden=0.05)
     upstream = problem.upstream()
-    expected = problem.slopes(upstream)
+    expected = problem.derivatives(upstream)
     upstream[0][likeliest(problem, 1)] = math.nan
-    found = problem.slopes(upstream)
+    found = problem.derivatives(upstream)
     assert found[0][likeliest(problem, 1)].isnan()
     for ours, clean, part in zip(found, expected, problem.parts, strict=True):
         assert_close(ours[::2], clean[::2])
@@ -327,29 +327,30 @@ def test_an_empty_batch(make):
     problem.frame = problem.frame._make(
         field[:0] if isinstance(field, torch.Tensor) else field for field in problem.frame
     )
-    assert_close(problem.slopes(problem.upstream()), problem.parts)
+    assert_close(problem.derivatives(problem.upstream()), problem.parts)
 
 
 @pytest.mark.parametrize("spoil", [torch.Tensor.double, lambda part: part[:, 1:]])
 def test_an_upstream_unlike_the_scores_is_refused(make, spoil):
     problem = make([5])
     with pytest.raises(ValueError, match="expected upstream to be like the scores"):
-        problem.slopes([spoil(part) for part in problem.upstream()])
+        problem.derivatives([spoil(part) for part in problem.upstream()])
 
 
 def test_results_do_not_depend_on_the_threads(make, thread_count):
     problem = make([30, 29, 17] * 12)
     upstream = problem.upstream()
     thread_count(1)
-    expected = problem.slopes(upstream)
+    expected = problem.derivatives(upstream)
     thread_count(3)
-    assert_close(problem.slopes(upstream), expected, rtol=0, atol=0)
+    assert_close(problem.derivatives(upstream), expected, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("chart", [vine_hessian, span_hessian])
 def test_an_edit_to_borrowed_code_outdates_the_compiled_kernel(chart):
-    kernel = chart.find_slopes.py_func
+    kernel = chart.differentiate_marginals.compiled.py_func
     source = Path(kernel.__code__.co_filename)
     assert compiling._sources_digest(source) in kernel.__qualname__
-    borrowed = {Path(chart.cpu.__file__).with_name("kernels.py"), Path(derivatives.__file__)}
-    assert len(borrowed & compiling._reachable(source)) >= 1
+    steps = Path(compiling.__file__).with_name("derivatives.py")
+    borrowed = Path(chart.cpu.__file__).with_name("planning.py"), steps
+    assert {source, *borrowed} <= compiling._reachable(source)

@@ -9,30 +9,19 @@ import torch
 from torch.testing import assert_close
 
 from tensorvine import SpanCRF
-from tensorvine.charts.span import ops
+from tensorvine.charts.span import cpu
 from tensorvine.charts.span.cpu import planning
 from tests.span_enumeration import make_case
 
 # Around the widths of a vector and of a set of bits, in groups of 16, 4 and 1.
 BATCHES = [[17] * 17 + [16] * 14 + [2, 1], [33, 32, 31, 30, 29, 15], [66, 65, 64, 63], [130, 3]]
 
-
-@pytest.fixture(autouse=True)
-def _poisoned_scratch(monkeypatch):
-    """Every byte is 255, so floats are NaN and numbers are far out of range."""
-    scratch = planning.scratch
-
-    def poisoned(size):
-        memory = scratch(size)
-        memory.fill(255)
-        return memory
-
-    monkeypatch.setattr(planning, "scratch", poisoned)
+pytestmark = pytest.mark.usefixtures("scratch_full_of_nan")
 
 
 def plan_of(case):
-    fields = ops.kernels()._fields(case.scores, case.crf("cpu")._frame)
-    return planning.make_plan(fields, fields[0].dtype)
+    batch = cpu.as_batch(case.scores, case.crf("cpu")._frame)
+    return planning.make_plan(batch, batch.scores.dtype)
 
 
 def compare(case, dtype=torch.float32):

@@ -1,14 +1,32 @@
-"""The tensor path reads a long sentence's spine in blocks."""
+"""The definition against enumeration, and the spine in blocks against the definition."""
 
 import math
 
 import pytest
 import torch
 import torch_struct
+from hypothesis import given
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tensorvine as tv
-from tensorvine.charts.vine import recurrence
+from tensorvine.charts.vine import recurrence, tensor
+from tests.enumeration import cases
+
+
+@given(case=cases())
+def test_the_definition_sums_over_the_enumerated_parses(case):
+    semirings = tv.semirings
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tensor, "_inside_in_blocks", recurrence.inside)
+        vine = case.map(torch.Tensor.double).vine("tensor")
+        kinds = semirings.Log(), semirings.Max(), semirings.Count(), semirings.KBest(3)
+        found = [vine.total(semiring) for semiring in kinds]
+    for sentence in range(len(case.lengths)):
+        parses, scores = case.enumerate(sentence)
+        scores = torch.cat([scores, scores.new_full((3,), -math.inf)])
+        count = scores.new_tensor(len(parses))
+        expected = [scores.logsumexp(0), scores.max(), count, scores.topk(3).values]
+        torch.testing.assert_close([totals[..., sentence] for totals in found], expected)
 
 
 def random_vine(k, lengths, single_root, backend="tensor"):
@@ -39,10 +57,10 @@ def test_blocks_give_what_the_kernels_do(k, single_root):
 def test_blocks_give_what_one_reading_does_in_other_semirings(single_root, monkeypatch):
     def answers():
         vine = random_vine(2, [51, 20, 3], single_root)
-        return vine.count, vine.topk(4), vine.total(torch_struct.EntropySemiring)
+        return vine.marginals, vine.count, vine.topk(4), vine.total(torch_struct.EntropySemiring)
 
     in_blocks = answers()
-    monkeypatch.setattr(recurrence, "_SHORTEST_BLOCK", 100)
+    monkeypatch.setattr(tensor, "_inside_in_blocks", recurrence.inside)
     torch.testing.assert_close(in_blocks, answers())
 
 

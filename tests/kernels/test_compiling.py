@@ -17,7 +17,8 @@ vine = tv.VineCRF(torch.zeros(1, 3, 3), torch.zeros(1, 3), single_root=True)
 assert "numba" not in sys.modules
 vine.log_partition
 from tensorvine.charts.vine.cpu.kernels import pick_parses, sum_parses
-print(len(sum_parses.stats.cache_hits), len(sum_parses.signatures), len(pick_parses.signatures))
+summing, picking = sum_parses.compiled, pick_parses.compiled
+print(len(summing.stats.cache_hits), len(summing.signatures), len(picking.signatures))
 """
 
 

@@ -14,7 +14,7 @@ from tensorvine.charts.span.problem import SpanFrame, SpanScores
 
 
 class Listing(NamedTuple):
-    """Cells in order of width, then sentence, then start."""
+    """Some cells of a batch, in order of width, then sentence, then start."""
 
     sentences: Int[Tensor, " cells"]
     starts: Int[Tensor, " cells"]
@@ -24,7 +24,7 @@ class Listing(NamedTuple):
 
 
 def list_cells(frame: SpanFrame) -> Listing:
-    """Only the open cells, if there is a mask and it can be read."""
+    """List the open cells if there is a mask and the host can read it, and otherwise all."""
     batch, words, device = len(frame.lengths), frame.words, frame.lengths.device
     if frame.mask is not None and batch and readable(frame.mask):
         sentences, starts, ends = open_cells(frame).nonzero().unbind(1)
@@ -39,7 +39,7 @@ def list_cells(frame: SpanFrame) -> Listing:
 
 
 def list_squares(frame: SpanFrame) -> Listing:
-    """Every cell of the matrices, in place. No recurrence can use it, but it fixes no size."""
+    """List every cell of the matrices in place. CKY cannot use this, but it traces for any size."""
     words = frame.words
     places = torch.arange(len(frame.lengths) * words * words, device=frame.lengths.device)
     return Listing(places // (words * words), places // words % words, places, [], True)
@@ -48,7 +48,7 @@ def list_squares(frame: SpanFrame) -> Listing:
 def listed_scores(
     scores: SpanScores, frame: SpanFrame, listing: Listing
 ) -> Float[Tensor, "cells labels"]:
-    """In the widest float, with -inf for all that is closed and NaN for +inf."""
+    """Gather the scores in the widest float, with -inf for all that is closed and NaN for +inf."""
     rows = scores.reshape(-1, frame.labels).index_select(0, listing.places)
     allowed = open_cells(frame).flatten()[listing.places, None]
     if frame.fixed is not None:

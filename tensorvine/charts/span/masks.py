@@ -8,7 +8,7 @@ from tensorvine.charts.span.problem import ABSENT, SpanFrame
 
 
 def sentence_cells(frame: SpanFrame) -> Bool[Tensor, "batch words words"]:
-    """The upper triangle, less the padding."""
+    """Mark the upper triangle, less the padding."""
     word = torch.arange(frame.words, device=frame.lengths.device)
     return (word[:, None] <= word) & (word < frame.lengths[:, None, None])
 
@@ -19,10 +19,10 @@ def open_cells(frame: SpanFrame) -> Bool[Tensor, "batch words words"]:
 
 
 def requiring(frame: SpanFrame, chart: Int[Tensor, "batch words words"]) -> SpanFrame:
-    """The frame of those trees that have every span that the chart marks, with its label.
+    """Narrow a frame to the trees that have every span that the chart marks, with its label.
 
-    A binary tree has a span just if it has none that crosses it. So this only closes cells, and a
-    required span that is closed, or that crosses another, leaves no tree.
+    A binary tree has a span exactly if it has none that crosses it. So this only closes cells, and
+    a required span that is closed, or that crosses another, leaves no tree.
     """
     marked = (chart != ABSENT) & sentence_cells(frame)
     mask = _uncrossed(marked) if frame.mask is None else _uncrossed(marked) & frame.mask

@@ -1,7 +1,7 @@
-"""The definition of the span chart, in plain torch, for any device and semiring.
+"""The definition of the span chart: CKY in plain torch, for any device and semiring.
 
 Words are 0..n-1, and a span of width w runs from i to j = i + w. A tree over n words has 2n - 1
-spans: each word, and one for each place where it splits. Values have the listed cells last.
+spans: each word, and one for each place where it splits. The last axis holds the listed cells.
 """
 
 import torch
@@ -12,7 +12,7 @@ from tensorvine.charts.span.listing import Listing, as_chart, list_cells
 from tensorvine.charts.span.problem import SpanFrame
 from tensorvine.semirings import Semiring
 
-Cells = Float[Tensor, "... cells"]
+CellValues = Float[Tensor, "... cells"]
 Children = Float[Tensor, "*cells width"]
 
 # With more of the cells open, gathering children costs more than it saves.
@@ -20,13 +20,13 @@ _GATHERED_SHARE = 0.3
 
 
 def inside(
-    weights: Cells,
+    weights: CellValues,
     zero: Float[Tensor, "... 1"],
     frame: SpanFrame,
     listing: Listing,
     semiring: Semiring,
 ) -> Float[Tensor, "... batch"]:
-    """Total weight of each sentence's trees."""
+    """Return the total weight of each sentence's trees."""
     if not listing.whole and len(listing.places) > _GATHERED_SHARE * _cell_count(frame):
         numbers = as_chart(_numbers(listing), frame, listing, 0).flatten()
         listing = list_cells(frame._replace(mask=None))
@@ -48,14 +48,14 @@ def _cell_count(frame: SpanFrame) -> int:
 
 
 def _numbers(listing: Listing) -> Int[Tensor, " cells"]:
-    """From 1, as 0 stands for every closed cell."""
+    """Number the listed cells from 1, as 0 stands for every closed cell."""
     return torch.arange(1, len(listing.places) + 1, device=listing.places.device)
 
 
 class _WholeChart:
-    """Every cell is there, so the children of the next width are slices."""
+    """A chart that holds every cell, so that the children of the next width are slices."""
 
-    def __init__(self, words: Cells, frame: SpanFrame) -> None:
+    def __init__(self, words: CellValues, frame: SpanFrame) -> None:
         self.lengths = frame.lengths
         # For each span of the latest width, those that share its start, and its end.
         self.from_start = self.to_end = words.unflatten(-1, (len(frame.lengths), frame.words, 1))
@@ -64,7 +64,7 @@ class _WholeChart:
         # Widths rise along `from_start` and fall along `to_end`, so a dot product pairs them up.
         return self.from_start[..., :-1, :], self.to_end[..., 1:, :]
 
-    def add(self, spans: Cells) -> None:
+    def add(self, spans: CellValues) -> None:
         self.from_start = torch.cat([self.from_start[..., :-1, :], spans[..., None]], dim=-1)
         self.to_end = torch.cat([spans[..., None], self.to_end[..., 1:, :]], dim=-1)
 
@@ -75,9 +75,9 @@ class _WholeChart:
 
 
 class _OpenChart:
-    """Only open cells are there, after one zero that stands for all the closed ones."""
+    """A chart that holds only the open cells, after one zero that stands for all closed ones."""
 
-    def __init__(self, words: Cells, zero: Tensor, frame: SpanFrame, listing: Listing) -> None:
+    def __init__(self, words: CellValues, zero: Tensor, frame: SpanFrame, listing: Listing) -> None:
         self.lengths, self.spans = frame.lengths, torch.cat([zero, words], dim=-1)
         # The numbers of the cells at each start and each end, ordered as in a whole chart.
         size, numbers = frame.words, _numbers(listing)
@@ -94,11 +94,10 @@ class _OpenChart:
         lefts, rights = both.unflatten(-1, (2, -1, width)).unbind(-3)
         return lefts, rights
 
-    def add(self, spans: Cells) -> None:
+    def add(self, spans: CellValues) -> None:
         self.spans = torch.cat([self.spans, spans], dim=-1)
 
     def roots(self) -> Float[Tensor, "... batch"]:
-        numbers = self.from_start[:: self.from_start.shape[1]].gather(
-            -1, (self.lengths - 1)[:, None]
-        )
+        prefixes = self.from_start[:: self.from_start.shape[1]]
+        numbers = prefixes.gather(-1, (self.lengths - 1)[:, None])
         return self.spans.index_select(-1, numbers.squeeze(-1))

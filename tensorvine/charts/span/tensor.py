@@ -31,7 +31,7 @@ def total(
     semiring: Semiring,
     other: tuple[SpanScores, SpanFrame] | None = None,
 ) -> Float[Tensor, "... batch"]:
-    """The sum over trees, in the widest float. `other` is for semirings that compare two."""
+    """Sum over the trees, in the widest float. `other` is for semirings that compare two."""
     if other is None:
         listing = list_cells(frame)
         rows = listed_scores(scores, frame, listing)
@@ -48,7 +48,7 @@ def log_partition(scores: SpanScores, frame: SpanFrame) -> Float[Tensor, " batch
 
 
 def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], SpanScores]:
-    """The log partition and each labelled span's probability, both differentiable."""
+    """Return the log partition and each labelled span's probability, both differentiable."""
     connected = torch.is_grad_enabled() and scores.requires_grad
     with recording():
         scores = variable(scores, connected=connected)
@@ -59,15 +59,15 @@ def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " bat
 
 
 def best(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Spans]:
-    totals, charts = _marked(scores, frame, Max())
+    totals, charts = _chosen_trees(scores, frame, Max())
     return totals[0], to_spans(charts[0])
 
 
 def k_best(
     scores: SpanScores, frame: SpanFrame, count: int
 ) -> tuple[Float[Tensor, "count batch"], Spans]:
-    """Best first."""
-    totals, charts = _marked(scores, frame, KBest(count))
+    """Return the scores and spans of the best trees, best first."""
+    totals, charts = _chosen_trees(scores, frame, KBest(count))
     return totals, to_spans(charts)
 
 
@@ -75,14 +75,14 @@ def sample(scores: SpanScores, frame: SpanFrame, draws: int) -> Spans:
     step = max(1, _TERMS_PER_ROUND // max(1, scores.numel() + len(scores) * frame.words**3))
     rounds = [frame.lengths.new_empty(0, *scores.shape[:3])]
     for done in range(0, draws, step):
-        rounds.append(_marked(scores, frame, Sample(), (min(step, draws - done),))[1][0])
+        rounds.append(_chosen_trees(scores, frame, Sample(), (min(step, draws - done),))[1][0])
     return to_spans(torch.cat(rounds))
 
 
 def whole_trees(
     charts: Int[Tensor, "draws batch words words"], frame: SpanFrame
 ) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
-    """The spans of charts that are all whole trees, and which ones the frame allows; or None."""
+    """Return the charts' spans and which the frame allows, or None unless all are whole trees."""
     charts = charts.where(sentence_cells(frame), ABSENT)
     marked = charts != ABSENT
     if not readable(charts) or not (marked.sum((-2, -1)) == 2 * frame.lengths - 1).all():
@@ -110,19 +110,19 @@ def _total(
 def _nan_if_faulty(
     rows: Float[Tensor, "cells labels"], frame: SpanFrame, listing: Listing
 ) -> Float[Tensor, " batch"]:
-    """Otherwise 1. A NaN in an open cell counts even if no tree can reach the cell."""
+    """Return NaN for a sentence with NaN in an open cell, even one that no tree has, else 1."""
     faults = sentence_sums(rows.isnan().any(-1).to(rows.dtype), frame, listing)
     return torch.ones_like(faults).masked_fill(faults > 0, math.nan)
 
 
-def _marked(
+def _chosen_trees(
     scores: SpanScores, frame: SpanFrame, semiring: Semiring, copies: tuple[int, ...] = ()
 ) -> tuple[Float[Tensor, "ranks *copies batch"], Int[Tensor, "ranks *copies batch words words"]]:
-    """Totals and charts of the trees that a semiring's gradient marks, rank by rank."""
+    """Return the totals and charts of the trees that a semiring's gradient marks, by rank."""
     with recording():
         listing = list_cells(frame)
         rows = listed_scores(variable(scores, connected=False), frame, listing)
-        soundness = _nan_if_faulty(rows, frame, listing)
+        nan_or_one = _nan_if_faulty(rows, frame, listing)
         rows = variable(rows.expand(*copies, *rows.shape), connected=False)
         totals = _total(rows, frame, listing, semiring)
         ranks = totals if isinstance(semiring, KBest) else totals[None]
@@ -130,6 +130,6 @@ def _marked(
         for rank in ranks:
             mark, label = torch.autograd.grad(rank.sum(), rows, retain_graph=True)[0].max(-1)
             labels.append(label.where(mark > 0.5, ABSENT))
-    ranks = ranks.detach() * soundness
+    ranks = ranks.detach() * nan_or_one
     charts = as_chart(torch.stack(labels), frame, listing, ABSENT)
     return ranks, charts.where(ranks.isfinite()[..., None, None], ABSENT)

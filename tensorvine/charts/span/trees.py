@@ -6,16 +6,16 @@ from torch import Tensor
 
 from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans
 
-Chart = Int[Tensor, "*draws batch words words"]
+TreeChart = Int[Tensor, "*draws batch words words"]
 
 
-def to_chart(spans: Spans, words: int) -> Chart:
+def to_chart(spans: Spans, words: int) -> TreeChart:
     chart = spans.labels.new_full((*spans.labels.shape[:-1], words * words), ABSENT)
     return chart.scatter_reduce_(-1, spans.cells, spans.labels, "amax").unflatten(-1, (words,) * 2)
 
 
-def to_spans(chart: Chart) -> Spans:
-    """Of charts that each mark at most a tree's worth of cells."""
+def to_spans(chart: TreeChart) -> Spans:
+    """List the spans of charts that each mark no more cells than a tree has."""
     flat = chart.flatten(-2)
     marked, cells = (flat != ABSENT).float().topk(2 * chart.shape[-1] - 1)
     return Spans(cells.where(marked > 0, 0), flat.gather(-1, cells))
@@ -24,7 +24,7 @@ def to_spans(chart: Chart) -> Spans:
 def places(
     spans: Spans, frame: SpanFrame, *, labelled: bool
 ) -> tuple[Int[Tensor, "*draws batch spans labels"], Bool[Tensor, "*draws batch spans labels"]]:
-    """Where in the flattened scores each span's labels are, and which of them it may take.
+    """Find each span's labels in the flattened scores, and tell which of them it may take.
 
     If every span is `labelled`, only its own label is listed.
     """

@@ -12,12 +12,26 @@ from tensorvine.charts.vine.problem import VineFrame, VineScores
 def slot_arcs(
     frame: VineFrame, words: int
 ) -> tuple[Int[Tensor, "#words #slots"], Int[Tensor, "#words #slots"]]:
-    """The head and the dependent of each slot, from 0. A band has heads outside the sentence."""
+    """Return each slot's head and dependent, from 0. A band has heads outside the sentence."""
     positions = torch.arange(words, device=frame.lengths.device)
     if frame.dense:
         return positions[:, None], positions[None, :]
     offsets = torch.arange(-frame.k, frame.k + 1, device=positions.device)
     return positions[:, None] + offsets, positions[:, None]
+
+
+def arc_steps(
+    arcs: Float[Tensor, "batch words slots"], frame: VineFrame
+) -> tuple[int, int, int, int]:
+    """Return the origin, and the sentence, word and head steps, of the flattened arcs.
+
+    The arc from h to d in sentence b is at origin + b * sentence_step + d * word_step
+    + (h - d) * head_step, which describes both a band and a dense matrix.
+    """
+    _, words, slots = arcs.shape
+    if frame.dense:
+        return 0, words * slots, words + 1, words
+    return frame.k, words * slots, slots, 1
 
 
 def open_words(frame: VineFrame, words: int) -> Bool[Tensor, "batch words"]:
@@ -33,12 +47,12 @@ def open_slots(frame: VineFrame, words: int) -> Bool[Tensor, "batch words slots"
 def keep(
     part: Float[Tensor, "batch words ..."], where: Bool[Tensor, "batch words ..."]
 ) -> Float[Tensor, "batch words ..."]:
-    """Forbid all else. The mask may lack trailing axes of the part."""
+    """Put -inf wherever the mask is off. The mask may lack trailing axes of the part."""
     return part.where(where[(..., *[None] * (part.dim() - where.dim()))], -math.inf)
 
 
 def cleaned(scores: VineScores, frame: VineFrame) -> VineScores:
-    """Scores with -inf in every ignored slot, whatever it held."""
+    """Put -inf in every ignored slot, whatever it held."""
     words = scores.arcs.shape[1]
     slots, present = open_slots(frame, words), open_words(frame, words)
     return VineScores(
@@ -55,7 +69,7 @@ def at_heads(
     heads: Int[Tensor, "*draws batch words"],
     frame: VineFrame,
 ) -> Shaped[Tensor, "..."]:
-    """Each word's slot for its head, from 1. Where there is no such slot the value is arbitrary."""
+    """Gather each word's slot for its head, counted from 1. With no such slot it is arbitrary."""
     batch, words, slots = arcs.shape[:3]
     sentence = torch.arange(batch, device=arcs.device)[:, None]
     word = torch.arange(words, device=arcs.device)
@@ -67,7 +81,7 @@ def at_heads(
 def to_band(
     arcs: Float[Tensor, "batch words slots ..."], frame: VineFrame, k: int
 ) -> Float[Tensor, "batch words band ..."]:
-    """The arcs as a band of bound k. Slots that the frame ignores hold arbitrary values."""
+    """Lay the arcs out as a band of bound k. Slots that the frame ignores are arbitrary."""
     if not frame.dense and k == frame.k:
         return arcs
     head, dependent = slot_arcs(frame._replace(k=k, dense=False), arcs.shape[1])
@@ -77,7 +91,7 @@ def to_band(
 
 
 def banded(scores: VineScores, frame: VineFrame, k: int) -> tuple[VineScores, VineFrame]:
-    """The scores as a band of bound k. Past the frame's own bound the values are arbitrary."""
+    """Lay the scores out as a band of bound k. Past the frame's own bound they are arbitrary."""
     first = None if scores.first is None else to_band(scores.first, frame, k)
     band = scores._replace(arcs=to_band(scores.arcs, frame, k), first=first)
     return band, frame._replace(k=k, dense=False)
@@ -86,7 +100,7 @@ def banded(scores: VineScores, frame: VineFrame, k: int) -> tuple[VineScores, Vi
 def to_dense(
     band: Float[Tensor, "batch words slots ..."], frame: VineFrame
 ) -> Float[Tensor, "batch heads dependents ..."]:
-    """Marginals as a matrix, with zeros outside the band."""
+    """Lay marginals out as a matrix, with zeros outside the band."""
     batch, words = band.shape[:2]
     head, dependent = slot_arcs(frame, words)
     # Slots outside the sentence hold 0, so it does not matter where they are added.

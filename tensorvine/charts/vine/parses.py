@@ -1,4 +1,4 @@
-"""Between parses, as heads numbered as in CoNLL-U, and the parts that they use."""
+"""Converts between parses, as heads numbered as in CoNLL-U, and the parts that they use."""
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -12,7 +12,7 @@ from tensorvine.charts.vine.problem import VineFrame, VineScores
 def score(
     scores: VineScores, frame: VineFrame, heads: Int[Tensor, "batch words"]
 ) -> Float[Tensor, " batch"]:
-    """The summed parts of whole parses, in the widest float. Other heads give arbitrary values."""
+    """Sum the parts of whole parses, in the widest float. Other heads give arbitrary values."""
     words = heads.shape[1]
     heads = heads.where(open_words(frame, words), -1)
     attached, is_root = heads > 0, heads == 0
@@ -33,7 +33,7 @@ def score(
 def _root_states(
     frame: VineFrame, is_root: Bool[Tensor, "batch words"], states: int
 ) -> Int[Tensor, "batch words+1"]:
-    """The root model's state before each word, and at the end."""
+    """Return the root model's state before each word, and at the end."""
     batch, words = is_root.shape
     if frame.root_states is None:
         return frame.lengths.new_zeros(batch, words + 1)
@@ -45,7 +45,7 @@ def _root_states(
 def _valence(
     heads: Int[Tensor, "batch words"],
 ) -> tuple[Bool[Tensor, "batch words"], Bool[Tensor, "batch words 2"]]:
-    """Which words are their head's nearest on their side, and which sides have no dependent."""
+    """Find the words that are their head's nearest on a side, and the sides with no dependent."""
     batch, words = heads.shape
     offset = torch.arange(1, words + 1, device=heads.device) - heads
     distance = offset.abs().where(heads > 0, words)
@@ -78,7 +78,7 @@ def read_marks(
     found: Bool[Tensor, "*draws batch"],
     frame: VineFrame,
 ) -> tuple[Int[Tensor, "*draws batch words"], Int[Tensor, "*draws batch words"]]:
-    """The heads and labels of parses whose parts are marked with 1 in a band."""
+    """Read the heads and labels of parses whose parts are marked with 1 in a band."""
     words = arcs.shape[-3]
     heads = torch.arange(1, words + 1, device=arcs.device) + arcs.sum(-1).argmax(-1) - frame.k
     heads = heads.where(root.sum((-2, -1)) == 0, 0)

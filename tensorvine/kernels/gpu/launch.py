@@ -35,3 +35,9 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
     else:
         with torch.cuda.device(device):
             kernel[grid](*arguments, **constants)
+
+
+def launch_task(kernel: Any, programs: int, task: Any, *others: Any, **constants: Any) -> None:
+    """Launch a kernel whose first parameters are named after fields of the NamedTuple `task`."""
+    shared = [getattr(task, name) for name in kernel.arg_names if name in task._fields]
+    launch(kernel, (programs,), *shared, *others, **constants)

@@ -1,25 +1,18 @@
-"""The chart of a group of sentences with most cells open, a vector of cells at a time.
+"""CKY for a group of sentences with most cells open, a vector of cells at a time.
 
-Each width has a row, in which the sentences are interleaved: the span from word i of member m is at
-`i * group + m`. So a cell's children lie at the same strides in every lane. A row has five parts:
-the spans' exponents, mantissas and mass, then the exponents and mantissas of their sums of splits.
+Each width has a row, in which the sentences are interleaved as `kernels.cpu.groups` describes. So a
+cell's children lie at the same strides in every lane. A row has five parts: the spans' exponents,
+mantissas and marginals, then the exponents and mantissas of their sums over splits.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.charts.span.cpu.labels import fetch_below, weigh
-from tensorvine.charts.span.cpu.task import (
-    LANES,
-    Batch,
-    Doubles,
-    Floats,
-    Integers,
-    is_open,
-    row_place,
-)
+from tensorvine.charts.span.cpu.scores import SpanBatch, fetch_below, is_open, row_place, sum_labels
+from tensorvine.kernels.cpu.arrays import Doubles, Floats, Integers
 from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.groups import group_for
 from tensorvine.kernels.cpu.sums import (
     Cells,
     RuleTerms,
@@ -30,10 +23,10 @@ from tensorvine.kernels.cpu.sums import (
     multiply,
     outside_step,
 )
-from tensorvine.kernels.cpu.vectors import lane_bits, pointer, view
+from tensorvine.kernels.cpu.vectors import LANES, lane_bits, pointer, view
 
 
-class Dense(NamedTuple):
+class DenseChart(NamedTuple):
     memory: Floats
     words: int  # of the longest member
     group: int
@@ -42,14 +35,8 @@ class Dense(NamedTuple):
 
 
 @inlined
-def group_for(members: int) -> int:
-    """The smallest group that holds this many sentences."""
-    return 1 if members == 1 else 4 if members <= 4 else LANES
-
-
-@inlined
 def _pitch(words: int, group: int) -> int:
-    """With a vector to spare. An odd number of cache lines spreads the rows over the cache."""
+    """Leave a vector to spare. An odd number of cache lines spreads the rows over the cache."""
     return (((words * group + LANES - 1) // LANES + 1) | 1) * LANES
 
 
@@ -59,13 +46,13 @@ def dense_size(words: int, members: int) -> int:
 
 
 @inlined
-def make_dense(memory: Floats, words: int, members: int, summing: bool) -> Dense:
+def make_dense(memory: Floats, words: int, members: int, summing: bool) -> DenseChart:
     group = group_for(members)
-    return Dense(memory, words, group, _pitch(words, group), summing)
+    return DenseChart(memory, words, group, _pitch(words, group), summing)
 
 
 @inlined
-def dense_cells(chart: Dense, lane: int, lanes: int) -> Cells:
+def dense_cells(chart: DenseChart, lane: int, lanes: int) -> Cells:
     return Cells(
         view(chart.memory, lane, lanes),
         view(chart.memory, lane + chart.pitch, lanes),
@@ -75,17 +62,17 @@ def dense_cells(chart: Dense, lane: int, lanes: int) -> Cells:
 
 
 @inlined
-def row_start(chart: Dense, width: int) -> int:
+def row_start(chart: DenseChart, width: int) -> int:
     return 5 * chart.pitch * width
 
 
 @inlined
-def row_size(chart: Dense, width: int) -> int:
+def row_size(chart: DenseChart, width: int) -> int:
     return (chart.words - width) * chart.group
 
 
 @inlined
-def split_rule(chart: Dense, width: int, at: int) -> RuleTerms:
+def split_rule(chart: DenseChart, width: int, at: int) -> RuleTerms:
     """Term t is span(i, i + t) * span(i + t + 1, j)."""
     step = row_start(chart, 1)
     right, right_step = row_start(chart, width - 1) + at + chart.group, chart.group - step
@@ -93,33 +80,36 @@ def split_rule(chart: Dense, width: int, at: int) -> RuleTerms:
 
 
 @inlined
-def _load_row(batch: Batch, chart: Dense, first: int, count: int, at: int) -> bool:
-    """The cells that share a start. Label factors wait in the mass. Gives whether all is sound."""
-    target, step, sound = pointer(chart.memory, at), row_start(chart, 1), True
+def _load_row(batch: SpanBatch, chart: DenseChart, first: int, count: int, at: int) -> bool:
+    """Load the cells that share a start, and tell whether all their scores are valid.
+
+    The factors from `sum_labels` wait in the place of the marginals.
+    """
+    target, step, valid = pointer(chart.memory, at), row_start(chart, 1), True
     scores = pointer(batch.scores, first)
     if batch.labels > 1:
         for width in range(count):
             if is_open(batch, first + width):
-                fetch_below(batch, first + width)
-                score, factor = weigh(batch, first + width, chart.summing)
+                fetch_below(batch, batch.scores, first + width)
+                score, factor = sum_labels(batch, first + width, chart.summing)
                 target[width * step], target[width * step + 2 * chart.pitch] = score, factor
-                sound &= score < np.inf
+                valid &= score < np.inf
     elif len(batch.mask):
-        # A table, because a branch on the mask would be guessed wrong.
+        # Index a pair, because a branch on the mask would be mispredicted.
         mask = pointer(batch.mask, first)
         for width in range(count):
             kept = (-np.inf, np.float64(scores[width]))[int(mask[width] != 0)]
             target[width * step] = kept
-            sound &= kept < np.inf
+            valid &= kept < np.inf
     else:
         for width in range(count):
             target[width * step] = scores[width]
-            sound &= scores[width] < np.inf
-    return sound
+            valid &= scores[width] < np.inf
+    return valid
 
 
 @inlined
-def _take_off(chart: Dense, at: int) -> float:
+def _take_score(chart: DenseChart, at: int) -> float:
     score = chart.memory[at]
     if not np.isfinite(score):
         return 0.0
@@ -128,8 +118,8 @@ def _take_off(chart: Dense, at: int) -> float:
 
 
 @routine
-def load_dense(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
-    """Start each total with the scores that all trees share, or with NaN if one is faulty."""
+def load_dense(batch: SpanBatch, members: Integers, chart: DenseChart, totals: Doubles) -> None:
+    """Load the scores. Start each total with those that all trees share, or NaN for a fault."""
     cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words):
         row, at = row_start(chart, width), 0
@@ -149,14 +139,14 @@ def load_dense(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -
     # Every tree has the words and the whole sentence, so float32 need spend no digits on them.
     for lane in range(len(members)):
         length = batch.lengths[members[lane]]
-        shared = _take_off(chart, row_start(chart, length - 1) + lane)
+        shared = _take_score(chart, row_start(chart, length - 1) + lane)
         for word in range(length):
-            shared += _take_off(chart, word * chart.group + lane)
+            shared += _take_score(chart, word * chart.group + lane)
         totals[members[lane]] += shared
 
 
 @routine
-def _inside(chart: Dense, labelled: bool) -> None:
+def _inside(chart: DenseChart, labelled: bool) -> None:
     cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words):
         for at in range(0, row_size(chart, width), LANES):
@@ -173,20 +163,19 @@ def _inside(chart: Dense, labelled: bool) -> None:
 
 
 @routine
-def _outside(chart: Dense) -> None:
+def _outside(chart: DenseChart) -> None:
     cells = dense_cells(chart, 0, LANES)
     for width in range(chart.words - 1, 0, -1):
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
-            mass = cells.mass[span]
-            if lane_bits(mass > 0.0):
-                outside_step(
-                    cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at), mass
-                )
+            marginal = cells.mass[span]
+            if lane_bits(marginal > 0.0):
+                rule = split_rule(chart, width, at)
+                outside_step(cells, cells, span + 3 * chart.pitch, rule, marginal)
 
 
 @inlined
-def dense_totals(batch: Batch, members: Integers, chart: Dense, totals: Doubles) -> None:
+def dense_totals(batch: SpanBatch, members: Integers, chart: DenseChart, totals: Doubles) -> None:
     load_dense(batch, members, chart, totals)
     _inside(chart, batch.labels > 1)
     for lane in range(len(members)):
@@ -195,30 +184,40 @@ def dense_totals(batch: Batch, members: Integers, chart: Dense, totals: Doubles)
 
 
 @routine
-def dense_mass(batch: Batch, members: Integers, chart: Dense, totals: Doubles, out: Floats) -> None:
+def dense_marginals(
+    batch: SpanBatch, members: Integers, chart: DenseChart, totals: Doubles, out: Floats
+) -> None:
     """Write the probability of each cell in the members' upper triangles."""
-    mass = pointer(chart.memory, 2 * chart.pitch)
+    marginal = pointer(chart.memory, 2 * chart.pitch)
     for lane in range(len(members)):
         root = row_start(chart, batch.lengths[members[lane]] - 1) + lane
-        mass[root] = 1.0 if np.isfinite(totals[members[lane]]) else 0.0
+        marginal[root] = 1.0 if np.isfinite(totals[members[lane]]) else 0.0
     _outside(chart)
-    store_mass(batch, members, chart, out)
+    copy_cells(batch, members, chart, out, False)
 
 
 @routine
-def store_mass(batch: Batch, members: Integers, chart: Dense, out: Floats) -> None:
-    mass, step = pointer(chart.memory, 2 * chart.pitch), row_start(chart, 1)
+def copy_cells(
+    batch: SpanBatch, members: Integers, chart: DenseChart, matrices: Floats, loading: bool
+) -> None:
+    """Load the members' matrices in place of the exponents, or store their marginals in them."""
+    step, part = row_start(chart, 1), 0 if loading else 2 * chart.pitch
     for start in range(chart.words):
         for lane in range(len(members)):
-            target = pointer(out, row_place(batch, members[lane], start) + start)
-            at = start * chart.group + lane
-            for width in range(batch.lengths[members[lane]] - start):
-                target[width] = mass[at + width * step]
+            outer = pointer(matrices, row_place(batch, members[lane], start) + start)
+            inner = pointer(chart.memory, part + start * chart.group + lane)
+            count = batch.lengths[members[lane]] - start
+            if loading:
+                for width in range(count):
+                    inner[width * step] = outer[width]
+            else:
+                for width in range(count):
+                    outer[width] = inner[width * step]
 
 
 @routine
-def dense_split(chart: Dense, lane: int, start: int, end: int, uniform: float) -> int:
-    """The last word of a span's left child. Choosing again costs less than back pointers."""
+def dense_split(chart: DenseChart, lane: int, start: int, end: int, uniform: float) -> int:
+    """Pick the last word of a span's left child. Choosing again costs less than back pointers."""
     cells = dense_cells(chart, lane, 1)
     rule = split_rule(chart, end - start, start * chart.group)
     return start + choose(cells, cells, rule, uniform)

@@ -1,4 +1,4 @@
-"""The chart of one sentence with few open cells, which visits only those and their live splits.
+"""CKY for one sentence with few open cells, which visits only those and their live splits.
 
 A cell is live once it is open, not forbidden, and has a tree. Each start and each end has a set of
 bits for its live cells, so a cell's splits are the AND of two sets. The inside pass lists them with
@@ -13,19 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tensorvine.charts.span.cpu.labels import weigh
-from tensorvine.charts.span.cpu.task import (
-    LANES,
-    Batch,
-    Doubles,
-    Floats,
-    Integers,
-    open_bits,
-    row_place,
-)
+from tensorvine.charts.span.cpu.scores import SpanBatch, open_bits, row_place, sum_labels
+from tensorvine.kernels.cpu.arrays import Doubles, Floats, Integers
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.sums import LOG_2, Cells, exponentiate
 from tensorvine.kernels.cpu.vectors import (
+    LANES,
     Pointer,
     first_lane,
     lowest_lane,
@@ -38,21 +31,21 @@ from tensorvine.kernels.cpu.vectors import (
 _DRIFT = 2.0**200
 
 
-class Sparse(NamedTuple):
+class SparseChart(NamedTuple):
     """Open cells are numbered by falling start, then rising end, so children come first."""
 
     words: int
     room: int  # for cells
     summing: bool
-    reals: Doubles
+    doubles: Doubles
     # For each cell. Its splits are those from `first_split[cell]` to `first_split[cell + 1]`.
     exponent: Pointer
     mantissa: Pointer
-    mass: Pointer
+    marginal: Pointer
     total: Pointer  # of its splits' weights
     end: Pointer
     first_split: Pointer
-    # For each split. In best-path search the weight is a score.
+    # For each split. In Viterbi search the weight is a score.
     weight: Pointer
     left: Pointer
     right: Pointer
@@ -79,50 +72,50 @@ def _room(words: int) -> int:
 
 @inlined
 def _sets(words: int) -> int:
-    """Integers in a set of bits."""
+    """Count the 64-bit integers in a set of bits."""
     return (words + 63) >> 6
 
 
 @inlined
 def sparse_sizes(words: int) -> tuple[int, int, int]:
-    """Of the reals, numbers and bits. A cell may start within the budget and end past it."""
+    """Count the doubles, integers and bit sets. The last cell may take the splits over budget."""
     room, splits = _room(words), split_budget(words) + words
-    numbers = 2 * room + 2 * splits + 2 * words + 1 + words * (words | 1)
-    return 4 * room + splits, numbers, (words + 1) * _sets(words)
+    integers = 2 * room + 2 * splits + 2 * words + 1 + words * (words | 1)
+    return 4 * room + splits, integers, (words + 1) * _sets(words)
 
 
 @inlined
 def make_sparse(
-    reals: Doubles, numbers: NDArray[np.int32], bits: Integers, words: int, summing: bool
-) -> Sparse:
+    doubles: Doubles, integers: NDArray[np.int32], bits: Integers, words: int, summing: bool
+) -> SparseChart:
     room, splits = _room(words), split_budget(words) + words
     rows = 2 * room + 2 * splits
-    return Sparse(
+    return SparseChart(
         words,
         room,
         summing,
-        reals,
-        pointer(reals, 0),
-        pointer(reals, room),
-        pointer(reals, 2 * room),
-        pointer(reals, 3 * room),
-        pointer(numbers, 0),
-        pointer(numbers, room),
-        pointer(reals, 4 * room),
-        pointer(numbers, 2 * room),
-        pointer(numbers, 2 * room + splits),
-        pointer(numbers, rows),
-        pointer(numbers, rows + words + 1),
-        pointer(numbers, rows + 2 * words + 1),
+        doubles,
+        pointer(doubles, 0),
+        pointer(doubles, room),
+        pointer(doubles, 2 * room),
+        pointer(doubles, 3 * room),
+        pointer(integers, 0),
+        pointer(integers, room),
+        pointer(doubles, 4 * room),
+        pointer(integers, 2 * room),
+        pointer(integers, 2 * room + splits),
+        pointer(integers, rows),
+        pointer(integers, rows + words + 1),
+        pointer(integers, rows + 2 * words + 1),
         pointer(bits, 0),
         pointer(bits, _sets(words)),
     )
 
 
 @routine
-def _load(batch: Batch, sentence: int, chart: Sparse) -> bool:
-    """List the open cells with their weights. Gives whether all is sound."""
-    count, sound, scores = 0, True, pointer(batch.scores, 0)
+def _load(batch: SpanBatch, sentence: int, chart: SparseChart) -> bool:
+    """List the open cells with their weights, and tell whether all their scores are valid."""
+    count, valid, scores = 0, True, pointer(batch.scores, 0)
     chart.first_cell[chart.words] = 0
     for start in range(chart.words - 1, -1, -1):
         row = row_place(batch, sentence, start)
@@ -132,27 +125,27 @@ def _load(batch: Batch, sentence: int, chart: Sparse) -> bool:
                 end = base + lowest_lane(bits)
                 bits &= bits - 1
                 if batch.labels > 1:
-                    score, factor = weigh(batch, row + end, chart.summing)
+                    score, factor = sum_labels(batch, row + end, chart.summing)
                 else:
                     score, factor = scores[row + end], 1.0
-                chart.end[count], chart.exponent[count], chart.mass[count] = end, score, factor
-                sound &= score < np.inf
+                chart.end[count], chart.exponent[count], chart.marginal[count] = end, score, factor
+                valid &= score < np.inf
                 count += 1
         chart.first_cell[start] = count
-    reals, room = chart.reals, chart.room
+    doubles, room = chart.doubles, chart.room
     cells = Cells(
-        view(reals, 0, LANES), view(reals, room, LANES), view(reals, 2 * room, LANES), True
+        view(doubles, 0, LANES), view(doubles, room, LANES), view(doubles, 2 * room, LANES), True
     )
     for at in range(0, count if chart.summing else 0, LANES):
         exponentiate(cells, at)
         cells.mantissa[at] = cells.mantissa[at] * cells.mass[at]
         cells.mass[at] = 0.0
-    return sound
+    return valid
 
 
 @inlined
-def _list_splits(chart: Sparse, start: int, end: int, first: int) -> tuple[int, float]:
-    """Gives the end of the list, and the top exponent. Each split's waits as its weight."""
+def _list_splits(chart: SparseChart, start: int, end: int, first: int) -> tuple[int, float]:
+    """List a cell's splits, with exponents for weights. Return the list's end, and the top one."""
     split, top = first, -np.inf
     for index in range(start >> 6, (end >> 6) + 1):
         bits = chart.start_bits[index] & chart.end_bits[end * _sets(chart.words) + index]
@@ -168,8 +161,8 @@ def _list_splits(chart: Sparse, start: int, end: int, first: int) -> tuple[int, 
 
 
 @inlined
-def _sum_splits(chart: Sparse, cell: int, first: int, stop: int, top: float) -> None:
-    exponents, total = view(chart.reals, 4 * chart.room, 1), 0.0
+def _sum_splits(chart: SparseChart, cell: int, first: int, stop: int, top: float) -> None:
+    exponents, total = view(chart.doubles, 4 * chart.room, 1), 0.0
     for split in range(first, stop):
         product = chart.mantissa[chart.left[split]] * chart.mantissa[chart.right[split]]
         weight = product * first_lane(power_of_two(exponents[split] - top))
@@ -184,8 +177,8 @@ def _sum_splits(chart: Sparse, cell: int, first: int, stop: int, top: float) -> 
 
 
 @routine
-def _inside(chart: Sparse) -> bool:
-    """Gives False if the splits overran their budget."""
+def _inside(chart: SparseChart) -> bool:
+    """Fill the chart, or return False if the splits overrun their budget."""
     words, sets, budget, first = chart.words, _sets(chart.words), split_budget(chart.words), 0
     for index in range(words * sets):
         chart.end_bits[index] = 0
@@ -215,14 +208,14 @@ def _inside(chart: Sparse) -> bool:
 
 
 @inlined
-def root_cell(chart: Sparse) -> int:
-    """If it is open, it is the last."""
+def root_cell(chart: SparseChart) -> int:
+    """The whole sentence is the last cell, if it is open."""
     return chart.first_cell[0] - 1
 
 
 @inlined
-def sparse_total(batch: Batch, sentence: int, chart: Sparse, totals: Doubles) -> bool:
-    """Gives False, and no total, if the sentence needs the dense chart after all."""
+def sparse_total(batch: SpanBatch, sentence: int, chart: SparseChart, totals: Doubles) -> bool:
+    """Write the sentence's total, or return False if it needs the dense chart after all."""
     if not _load(batch, sentence, chart):
         totals[sentence] = np.nan
         return True
@@ -239,26 +232,26 @@ def sparse_total(batch: Batch, sentence: int, chart: Sparse, totals: Doubles) ->
 
 
 @routine
-def sparse_mass(batch: Batch, sentence: int, chart: Sparse, out: Floats) -> None:
+def sparse_marginals(batch: SpanBatch, sentence: int, chart: SparseChart, out: Floats) -> None:
     """Write the probability of each open cell, for a sentence that has a tree."""
-    chart.mass[root_cell(chart)] = 1.0
+    chart.marginal[root_cell(chart)] = 1.0
     for start in range(chart.words):
         row = pointer(out, row_place(batch, sentence, start))
         stop = chart.first_cell[start + 1] - 1
         for cell in range(chart.first_cell[start] - 1, stop, -1):
-            mass = chart.mass[cell]
-            if mass > 0:
-                row[chart.end[cell]] = mass
-                unit = mass / chart.total[cell]
+            marginal = chart.marginal[cell]
+            if marginal > 0:
+                row[chart.end[cell]] = marginal
+                unit = marginal / chart.total[cell]
                 for split in range(chart.first_split[cell], chart.first_split[cell + 1]):
                     share = unit * chart.weight[split]
-                    chart.mass[chart.left[split]] += share
-                    chart.mass[chart.right[split]] += share
+                    chart.marginal[chart.left[split]] += share
+                    chart.marginal[chart.right[split]] += share
 
 
 @routine
-def sparse_split(chart: Sparse, start: int, end: int, uniform: float) -> int:
-    """The last word of a live span's left child."""
+def sparse_split(chart: SparseChart, start: int, end: int, uniform: float) -> int:
+    """Pick the last word of a live span's left child."""
     cell = chart.to_end[end * (chart.words | 1) + start - 1] if start else chart.from_start[end]
     chosen = chart.first_split[cell]
     remaining = uniform * chart.total[cell]

@@ -1,61 +1,72 @@
-"""Sorts a batch into groups that share a chart, and gives each thread its scratch."""
+"""Describes a batch to the kernels, divides it into jobs, and gives each thread its scratch."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from tensorvine.charts.vine.cpu.layout import (
-    LANES,
-    Layout,
+from tensorvine.charts.vine.cpu.chart import (
+    VineLayout,
+    VineMemory,
     chart_size,
     make_layout,
     spine_size,
     stack_size,
 )
-from tensorvine.charts.vine.cpu.task import Integers, Plan
+from tensorvine.kernels.cpu.arrays import FLOAT64, INT64, Doubles, Floats, Integers
 from tensorvine.kernels.cpu.compiling import inlined, kernel
-from tensorvine.kernels.cpu.scratch import scratch
+from tensorvine.kernels.cpu.groups import LARGEST_GROUP_CELLS, count_members, group_for
+from tensorvine.kernels.cpu.scratch import scratch_rows
+from tensorvine.kernels.cpu.vectors import LANES
 
-# Past this a group's chart is so far out of cache that a smaller group is faster.
-_LARGEST_GROUP_CELLS = 40_000
-# Past this, building each window of a chart twice costs less than the memory for all of it.
+# Past this many cells, building each window of a chart twice costs less than storing them all.
 _LARGEST_WHOLE_CELLS = 1_000_000
 # Fewer terms than this are done before a second thread has woken.
 _TERMS_PER_THREAD = 40_000
 
 
-@inlined
-def group_for(members: int) -> int:
-    """The smallest group that holds this many sentences."""
-    return 1 if members == 1 else 4 if members <= 4 else LANES
+class VineArrays(NamedTuple):
+    """The fields of `VineScores`, flat. An absent one is empty."""
+
+    arcs: Floats
+    root: Floats
+    first: Floats
+    childless: Floats
+    final: Floats
+
+
+class VineShape(NamedTuple):
+    words: int
+    k: int
+    states: int
+    single_root: int
+    # Where each arc lies: see `band.arc_steps`.
+    origin: int
+    sentence_step: int
+    word_step: int
+    head_step: int
+
+
+class VineBatch(NamedTuple):
+    scores: VineArrays
+    lengths: Integers
+    root_states: Integers  # flat; empty without a root model
+    shape: VineShape
+
+
+class VinePlan(NamedTuple):
+    """Job j parses sentences `order[bounds[j]:bounds[j + 1]]`. A thread has a row of scratch."""
+
+    order: Integers
+    bounds: Integers
+    window: int  # words, or 0 for whole sentences
+    charts: Floats
+    spines: Doubles
+    stacks: Integers
 
 
 @inlined
-def _cells(words: int, k: int, states: int) -> int:
-    """Spans no wider than k, and the spine's cells."""
-    k = min(k, words - 1)
-    return (k + 1) * (2 * words - k) // 2 + states * words
-
-
-@inlined
-def _members(
-    lengths: Integers, order: Integers, start: int, k: int, states: int, copies: int
-) -> int:
-    """How many sentences from `order[start]` on should share a chart."""
-    largest = _cells(lengths[order[start]], k, states)
-    for group in (LANES, 4):
-        members = min(group, len(order) - start)
-        used = 0
-        for member in range(members):
-            used += _cells(lengths[order[start + member]], k, states)
-        if 2 * used > group * largest and copies * group * largest <= _LARGEST_GROUP_CELLS:
-            return members
-    return 1
-
-
-@inlined
-def _terms(layout: Layout) -> int:
+def _terms(layout: VineLayout) -> int:
     return layout.group * layout.words * (layout.k + 2) * (layout.k + 2 * layout.states + 8) // 2
 
 
@@ -68,25 +79,25 @@ def _divide(
     states: int,
     valence: bool,
     window: int,
-    copies: int,
+    most_cells: int,
 ) -> tuple[int, int, int, int, int]:
-    """Fill `bounds`. Gives the number of jobs, their rough work, and the largest sizes."""
+    """Fill `bounds`. Return the number of jobs, their rough work, and the largest sizes."""
     jobs = terms = chart = spine = stack = 0
     bounds[0] = 0
     while bounds[jobs] < len(order):
         start = bounds[jobs]
-        members = _members(lengths, order, start, k, states, copies)
+        members = count_members(lengths, order[start:], k, states, LANES, most_cells)
         layout = make_layout(lengths[order[start]], k, group_for(members), states, valence, window)
         terms += _terms(layout)
         chart, spine = max(chart, chart_size(layout)), max(spine, spine_size(layout))
         stack = max(stack, stack_size(layout))
         jobs += 1
         bounds[jobs] = start + members
-    return jobs, copies * terms, copies * chart, copies * spine, stack
+    return jobs, terms, chart, spine, stack
 
 
 def _window_words(k: int) -> int:
-    """Windows overlap by 3k words."""
+    """Windows overlap by 3k words, so they must be much longer than that."""
     return max(512, 32 * k)
 
 
@@ -99,28 +110,41 @@ def make_plan(
     *,
     whole: bool,
     copies: int = 1,
-) -> Plan:
-    """Longest first, so that the threads finish together. A backtrace needs `whole` charts.
+) -> VinePlan:
+    """Group the sentences longest first, so that the threads finish together.
 
-    Each thread has room for `copies` of its largest chart and spine.
+    A backtrace needs `whole` charts. Each thread gets room for `copies` of its chart and spine.
     """
     order = (-lengths).argsort(kind="stable")
     long = not whole and len(order) and lengths[order[0]] * (k + 1) > _LARGEST_WHOLE_CELLS
     window = _window_words(k) if long else 0
     bounds = np.empty(len(order) + 1, dtype=np.int64)
     jobs, terms, chart, spine, stack = _divide(
-        lengths, order, bounds, k, states, valence, window, copies
+        lengths, order, bounds, k, states, valence, window, LARGEST_GROUP_CELLS // copies
     )
-    threads = max(1, min(torch.get_num_threads(), jobs, terms // _TERMS_PER_THREAD))
+    threads = max(1, min(torch.get_num_threads(), jobs, copies * terms // _TERMS_PER_THREAD))
     stack += LANES  # keeps the threads' stacks off each other's cache lines
-    charts_end = threads * 3 * chart * dtype.itemsize
-    spines_end = charts_end + threads * 3 * spine * 8
-    memory = scratch(spines_end + threads * stack * 8)
-    return Plan(
-        order,
-        bounds[: jobs + 1],
-        window,
-        np.ndarray((threads, 3 * chart), dtype, memory),
-        np.ndarray((threads, 3 * spine), np.float64, memory, charts_end),
-        np.ndarray((threads, stack), np.int64, memory, spines_end),
+    rows = (3 * copies * chart, dtype), (3 * copies * spine, FLOAT64), (stack, INT64)
+    return VinePlan(order, bounds[: jobs + 1], window, *scratch_rows(threads, *rows))
+
+
+@inlined
+def open_job(batch: VineBatch, plan: VinePlan, job: int) -> tuple[Integers, VineLayout]:
+    """Return a job's sentences and the layout of their chart."""
+    members = plan.order[plan.bounds[job] : plan.bounds[job + 1]]
+    shape, valence = batch.shape, len(batch.scores.childless) > 0
+    words, group = batch.lengths[members[0]], group_for(len(members))
+    return members, make_layout(words, shape.k, group, shape.states, valence, plan.window)
+
+
+@inlined
+def job_memory(
+    plan: VinePlan, thread: int, layout: VineLayout, copy: int, summing: bool
+) -> VineMemory:
+    chart, spine = 3 * chart_size(layout), 3 * spine_size(layout)
+    return VineMemory(
+        plan.charts[thread][copy * chart : (copy + 1) * chart],
+        plan.spines[thread][copy * spine : (copy + 1) * spine],
+        plan.stacks[thread],
+        summing,
     )

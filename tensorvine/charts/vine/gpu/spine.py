@@ -1,19 +1,13 @@
-"""The spine, a word at a time, forwards and back. Lanes are the root model's states.
-
-climbing(j)   = covered(j) * no_left(j) + sum over w of climbing(j - w) * left_arc(w, j)
-planted(j)    = sum over states of climbing(j) * root(j)
-descending(j) = planted(j) + sum over w of descending(j - w) * right_arc(w, j - w)
-covered(j + 1) = descending(j) * no_right(j)
-"""
+"""The spine of `vine/recurrence.py`, forwards and back. Lanes are the root model's states."""
 
 import triton
 import triton.language as tl
 
-from tensorvine.charts.vine.gpu.layout import (
-    ARCS,
+from tensorvine.charts.vine.gpu.spans import (
+    FROM_SPINE,
+    INCOMPLETE,
     NOTES,
-    PLANTED,
-    SPINE_MASS,
+    ROOTED,
     open_chart,
     open_spine,
 )
@@ -39,7 +33,7 @@ def _leads_to(root_states: tl.tensor | None, flat: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _over_states(weights: tl.tensor, best: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """Their sum, and what to note in the PLANTED table."""
+    """Return the sum of the weights, and what to note in the ROOTED table."""
     if best:
         total, choice = tl.max(weights, 0, return_indices=True)
         note = choice.to(tl.float64)
@@ -83,7 +77,7 @@ def _arrive(
 
 
 @kernel
-def fill_spine(
+def inside_spine(
     charts: tl.tensor,
     lengths: tl.tensor,
     words: tl.tensor,
@@ -102,7 +96,7 @@ def fill_spine(
 ) -> None:
     sentence, length, widest, chart, row, table = open_chart(charts, lengths, words, k)
     spine, size = open_spine(spines, sentence, words, states)
-    arcs, state = chart + table * ARCS, tl.arange(0, lanes)
+    arcs, state = chart + table * INCOMPLETE, tl.arange(0, lanes)
     live = state < states
     covered = tl.where(state == states - 1, 0.0, sums.NOTHING).to(tl.float64)
     offsets = tl.full([], 0, tl.float64)
@@ -114,9 +108,9 @@ def fill_spine(
         climbing = _arrive(own, items, lefts, row, count, live, states, table, size, terms, best)
         offset = tl.load(arcs + word).to(tl.float64)
         roots = tl.load(root + flat * states + state, live, sums.NOTHING).to(tl.float64)
-        planted, note = _over_states(climbing + (roots - offset), best)
-        tl.store(spine + size * PLANTED + word, note)
-        own = tl.where(state == _leads_to(root_states, flat), planted, sums.NOTHING)
+        rooted, note = _over_states(climbing + (roots - offset), best)
+        tl.store(spine + size * ROOTED + word, note)
+        own = tl.where(state == _leads_to(root_states, flat), rooted, sums.NOTHING)
         covered = _arrive(
             own, items + size, lefts + words, row - 1, count, live, states, table, size, terms, best
         )
@@ -129,7 +123,7 @@ def fill_spine(
         offsets += tl.sum(tl.where(endings < sums.INFINITY, 0.0, sums.NAN), 0)
         covered += endings
     total, note = _over_states(covered, best)
-    tl.store(spine + size * PLANTED + length, note)
+    tl.store(spine + size * ROOTED + length, note)
     tl.store(totals + sentence, total + offsets)
 
 
@@ -140,7 +134,7 @@ def _share(term: tl.tensor, total: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _depart(
-    mass: tl.tensor,
+    marginal: tl.tensor,
     own: tl.tensor,
     items: tl.tensor,
     arcs: tl.tensor,
@@ -152,21 +146,21 @@ def _depart(
     spine_table: tl.tensor,
     terms: tl.constexpr,
 ) -> tl.tensor:
-    """Add to a word's items the mass from those up to `count` words on, and give it to the arcs."""
+    """Gather a word's marginals from the items up to `count` words on, and store the arcs'."""
     for first in range(1, count + 1, terms):
         width = tl.arange(0, terms)[:, None].to(tl.int64) + first
         near, later, taken = width <= count, items + width * states, arcs + width * arc_step
         used = near & live
         moved = _share(own + _weight(taken, table, near), tl.load(later, used, 0.0))
         moved *= tl.load(later + spine_table * NOTES, used, 0.0)
-        tl.store(taken + table * (SPINE_MASS - ARCS), tl.sum(moved, 1)[:, None], near)
-        mass += tl.sum(moved, 0)
-    tl.store(items + spine_table * NOTES, mass, live)
-    return mass
+        tl.store(taken + table * (FROM_SPINE - INCOMPLETE), tl.sum(moved, 1)[:, None], near)
+        marginal += tl.sum(moved, 0)
+    tl.store(items + spine_table * NOTES, marginal, live)
+    return marginal
 
 
 @kernel
-def share_spine(
+def outside_spine(
     charts: tl.tensor,
     lengths: tl.tensor,
     words: tl.tensor,
@@ -186,47 +180,48 @@ def share_spine(
 ) -> None:
     sentence, length, widest, chart, row, table = open_chart(charts, lengths, words, k)
     spine, size = open_spine(spines, sentence, words, states)
-    arcs, empties, state = chart + table * ARCS, chart + table * SPINE_MASS, tl.arange(0, lanes)
+    arcs, empties = chart + table * INCOMPLETE, chart + table * FROM_SPINE
+    state = tl.arange(0, lanes)
     live = state < states
 
-    # `mass` is that of the covered items after each word. Terms add in the order they did forwards.
+    # `marginal` is that of the covered items after each word. Terms add in the inside pass's order.
     descending = tl.load(spine + size + (length - 1) * states + state, live, sums.NOTHING)
     ending = descending + _no_dependent(childless, sentence * words + length - 1, 1)
     if final is not None:
         ending += tl.load(final + sentence * states + state, live, 0.0).to(tl.float64)
-    mass = _share(ending, tl.load(spine + size * PLANTED + length))
-    mass = tl.where(tl.load(totals + sentence) < sums.INFINITY, mass, sums.NAN)
+    marginal = _share(ending, tl.load(spine + size * ROOTED + length))
+    marginal = tl.where(tl.load(totals + sentence) < sums.INFINITY, marginal, sums.NAN)
     if final is not None:
-        tl.store(final_out + sentence * states + state, mass, live)
+        tl.store(final_out + sentence * states + state, marginal, live)
 
     for word in range(length - 1, -1, -1):
         flat, count = sentence * words + word, tl.minimum(widest, length - 1 - word)
         items, lefts = spine + state + states.to(tl.int64) * word, arcs + word
         if childless is not None:
-            tl.store(empties + words + word, tl.sum(mass, 0))
+            tl.store(empties + words + word, tl.sum(marginal, 0))
         descents, rights = items + size, lefts + words
-        mass = _depart(
-            mass, descending, descents, rights, row, count, live, states, table, size, terms
+        marginal = _depart(
+            marginal, descending, descents, rights, row, count, live, states, table, size, terms
         )
-        planted = tl.load(spine + size * PLANTED + word)
-        own = tl.where(state == _leads_to(root_states, flat), planted, sums.NOTHING)
-        mass *= _share(own, descending)
+        rooted = tl.load(spine + size * ROOTED + word)
+        own = tl.where(state == _leads_to(root_states, flat), rooted, sums.NOTHING)
+        marginal *= _share(own, descending)
         climbing = tl.load(items, live, sums.NOTHING)
         if lanes > 1:
             roots = tl.load(root + flat * states + state, live, sums.NOTHING).to(tl.float64)
             roots -= tl.load(arcs + word).to(tl.float64)
-            mass = tl.sum(mass, 0) * _share(climbing + roots, planted)
-        tl.store(root_out + flat * states + state, mass, live)
-        mass = _depart(
-            mass, climbing, items, lefts, row + 1, count, live, states, table, size, terms
+            marginal = tl.sum(marginal, 0) * _share(climbing + roots, rooted)
+        tl.store(root_out + flat * states + state, marginal, live)
+        marginal = _depart(
+            marginal, climbing, items, lefts, row + 1, count, live, states, table, size, terms
         )
 
         descending = tl.load(descents - states, live & (word > 0), sums.NOTHING)
         own = descending + _no_dependent(childless, flat - (word > 0), 1)
         own = tl.where(single_root != 0, sums.NOTHING, own)
         own = tl.where((state == states - 1) & (word == 0), 0.0, own)
-        mass *= _share(own + _no_dependent(childless, flat, 0), climbing)
+        marginal *= _share(own + _no_dependent(childless, flat, 0), climbing)
         if childless is not None:
-            tl.store(empties + word, tl.sum(mass, 0))
-        # Earlier words read the mass of this one's items, in other threads.
+            tl.store(empties + word, tl.sum(marginal, 0))
+        # Earlier words read the marginal of this one's items, in other threads.
         tl.debug_barrier()
