@@ -28,8 +28,8 @@ from tensorvine.charts.span.cpu.kernels import clear_sentences, mark_faulty
 from tensorvine.charts.span.cpu.planning import SpanPlan, label_threads, make_plan
 from tensorvine.charts.span.cpu.scores import (
     SpanBatch,
-    fetch_below,
     fixed_label,
+    is_open,
     label_weights,
     open_bits,
     row_place,
@@ -57,6 +57,7 @@ from tensorvine.kernels.cpu.vectors import (
     maximum,
     minimum,
     pointer,
+    prefetch,
     store_first,
     view,
     where,
@@ -103,12 +104,14 @@ def through_marginals(scores: SpanScores, frame: SpanFrame, upstream: SpanScores
 
 def _product(scores: SpanScores, frame: SpanFrame, direction: Floats) -> tuple[Tensors, bool]:
     batch = cpu.as_batch(scores, frame)
-    out = of_cells = np.empty_like(direction)
     if frame.labels == 1:
+        out = of_cells = np.empty_like(direction)
         _cell_product(batch, direction, np.empty(0, out.dtype), out)
     else:
         # The chart is float64 here, to keep the digits of the sums over labels.
-        pooled = PooledLabels(*np.empty((len(PooledLabels._fields), len(out) // frame.labels)))
+        cells = len(direction) // frame.labels
+        pooled = PooledLabels(*np.empty((len(PooledLabels._fields), cells)))
+        out = np.empty_like(direction)
         task, threads = SpanLabelTask(batch, direction, pooled, out), label_threads(batch)
         pool_labels(task, len(scores), threads, exact=False)
         unlabelled, of_cells = batch._replace(scores=pooled.score, labels=1), pooled.d_marginal
@@ -272,6 +275,16 @@ def _differentiate_sparse(
 
 
 @inlined
+def _fetch_below(batch: SpanBatch, direction: Floats, place: int) -> None:
+    """Do as `cpu.scores.fetch_below` does, for the direction too."""
+    start = (place + batch.words) * batch.labels
+    if is_open(batch, min(place + batch.words, len(batch.mask) - 1)):
+        for at in range(start, start + batch.labels, LANES):
+            prefetch(batch.scores, at)
+            prefetch(direction, at)
+
+
+@inlined
 def _pool(batch: SpanBatch, direction: Floats, place: int, pooled: PooledLabels) -> None:
     labels, start, fixed = batch.labels, place * batch.labels, fixed_label(batch, place)
     if fixed >= 0:
@@ -303,8 +316,7 @@ def pool_labels(task: SpanLabelTask, sentence: int, thread: int) -> None:
             while bits and base + lowest_lane(bits) < length:
                 place = row + base + lowest_lane(bits)
                 bits &= bits - 1
-                fetch_below(batch, batch.scores, place)
-                fetch_below(batch, task.direction, place)
+                _fetch_below(batch, task.direction, place)
                 _pool(batch, task.direction, place, task.pooled)
 
 
@@ -338,8 +350,7 @@ def share_derivatives(task: SpanLabelTask, sentence: int, thread: int) -> None:
     for place in range(written, stop):
         if task.pooled.marginal[place] != 0:
             clear(out, written * batch.labels, place * batch.labels)
-            fetch_below(batch, batch.scores, place)
-            fetch_below(batch, task.direction, place)
+            _fetch_below(batch, task.direction, place)
             _share(batch, task.direction, place, task.pooled, out)
             written = place + 1
     clear(out, written * batch.labels, stop * batch.labels)

@@ -90,7 +90,7 @@ def _load_row(batch: SpanBatch, chart: DenseChart, first: int, count: int, at: i
     if batch.labels > 1:
         for width in range(count):
             if is_open(batch, first + width):
-                fetch_below(batch, batch.scores, first + width)
+                fetch_below(batch, first + width)
                 score, factor = sum_labels(batch, first + width, chart.summing)
                 target[width * step], target[width * step + 2 * chart.pitch] = score, factor
                 valid &= score < np.inf

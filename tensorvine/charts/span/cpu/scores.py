@@ -96,12 +96,12 @@ def top_label(row: View, labels: int) -> tuple[float, bool]:
 
 
 @inlined
-def fetch_below(batch: SpanBatch, array: Floats, place: int) -> None:
+def fetch_below(batch: SpanBatch, place: int) -> None:
     """Prefetch the labels of the cell in the next row, as rows are too short for the processor."""
     start = (place + batch.words) * batch.labels
     if is_open(batch, min(place + batch.words, len(batch.mask) - 1)):
         for at in range(start, start + batch.labels, LANES):
-            prefetch(array, at)
+            prefetch(batch.scores, at)
 
 
 @inlined
@@ -162,7 +162,7 @@ def share_sentence(
     for place in range(first, stop):
         if marginals[place] != 0:
             clear(out, written * batch.labels, place * batch.labels)
-            fetch_below(batch, batch.scores, place)
+            fetch_below(batch, place)
             _share(batch, place, marginals[place] * scale, out)
             written = place + 1
     clear(out, written * batch.labels, stop * batch.labels)

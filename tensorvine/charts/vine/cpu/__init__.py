@@ -3,6 +3,8 @@
 Totals are float64, and no result carries a gradient.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
@@ -24,26 +26,27 @@ from tensorvine.charts.vine.cpu.planning import (
     make_plan,
 )
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tensorvine.kernels.cpu.arrays import NO_INTEGERS, Doubles, Floats, Integers, flat
+from tensorvine.kernels.cpu.arrays import NO_INTEGERS, Doubles, Integers, flat
 from tensorvine.kernels.cpu.random import draw_seeds
 
-_NO_FLOATS: dict[torch.dtype, Floats] = {
-    torch.float32: np.empty(0, np.float32),
-    torch.float64: np.empty(0, np.float64),
+_NO_ARRAYS = {
+    torch.float32: VineArrays(*np.empty((len(VineArrays._fields), 0), np.float32)),
+    torch.float64: VineArrays(*np.empty((len(VineArrays._fields), 0), np.float64)),
 }
 
 
 def log_partition(scores: VineScores, frame: VineFrame) -> Float[Tensor, " batch"]:
-    return _sum(scores, frame, [_NO_FLOATS[scores.arcs.dtype]] * len(scores))
+    return _sum(scores, frame, _NO_ARRAYS[scores.arcs.dtype])
 
 
 def marginals(scores: VineScores, frame: VineFrame) -> tuple[Float[Tensor, " batch"], VineScores]:
     """Return the log partition and each part's probability."""
     # Numpy asks for huge pages and torch does not, which matters for a long sentence.
-    absent = _NO_FLOATS[scores.arcs.dtype]
-    out = [absent if part is None else np.empty(part.shape, absent.dtype) for part in scores]
-    totals = _sum(scores, frame, [part.ravel() for part in out])
-    return totals, scores.refill(torch.from_numpy(part) for part in out if part is not absent)
+    absent = _NO_ARRAYS[scores.arcs.dtype].arcs
+    out = [None if part is None else np.empty(part.shape, absent.dtype) for part in scores]
+    arrays = VineArrays(*[absent if part is None else part.ravel() for part in out])
+    found: list[Any] = [None if part is None else torch.from_numpy(part) for part in out]
+    return _sum(scores, frame, arrays), VineScores(*found)
 
 
 def best(
@@ -68,8 +71,8 @@ def admitted(heads: Int[Tensor, "batch words"], frame: VineFrame) -> Bool[Tensor
 
 
 def flat_parts(scores: VineScores) -> VineArrays:
-    absent = _NO_FLOATS[scores.arcs.dtype]
-    return VineArrays._make([absent if part is None else flat(part) for part in scores])
+    absent = _NO_ARRAYS[scores.arcs.dtype].arcs
+    return VineArrays(*[absent if part is None else flat(part) for part in scores])
 
 
 def prepare(
@@ -84,9 +87,9 @@ def prepare(
     return VineBatch(parts, lengths, root_states, shape), plan
 
 
-def _sum(scores: VineScores, frame: VineFrame, out: list[Floats]) -> Float[Tensor, " batch"]:
+def _sum(scores: VineScores, frame: VineFrame, out: VineArrays) -> Float[Tensor, " batch"]:
     batch, plan = prepare(scores, frame, whole=False)
-    task = VineSumTask(batch, plan, np.empty(len(plan.order)), VineArrays._make(out))
+    task = VineSumTask(batch, plan, np.empty(len(plan.order)), out)
     sum_parses(task, len(plan.bounds) - 1, len(plan.charts))
     return torch.from_numpy(task.totals)
 
