@@ -36,9 +36,15 @@ def band(
     sentence: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The probability of each head, by its distance, for one sentence of the batch.
+    """Plot the probability of each head, by its distance, for one sentence of the batch.
 
     Each word's column sums to 1, with the root in the top row. Labels are summed over.
+
+    Args:
+        vine: The distribution whose marginals are plotted.
+        words: The sentence's words, to write on the axis.
+        sentence: Its index in the batch.
+        ax: The axes to draw on. If left out, a new figure is made.
     """
     pyplot = _matplotlib("pyplot")
     if not isinstance(vine, VineCRF):
@@ -81,10 +87,14 @@ def chart(
     sentence: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The open, partly open and closed cells of one sentence of the batch, as a pyramid.
+    """Plot the open, partly open and closed cells of one sentence of the batch, as a pyramid.
 
-    `mask` is a `WordMask`, with its `binarisation`, or [batch, words, words] of `Cell` or bool.
-    A mask knows no lengths, so its padding is drawn too unless `words` is given.
+    Args:
+        mask: A `WordMask`, or a [batch, words, words] tensor of `Cell` values or of bool.
+        words: The sentence's words. A mask knows no lengths, so without them padding is drawn too.
+        binarisation: "left" or "right", which a `WordMask` needs.
+        sentence: The sentence's index in the batch.
+        ax: The axes to draw on. If left out, a new figure is made.
     """
     colors, patches = _matplotlib("colors"), _matplotlib("patches")
     cells = _cells(mask, words, binarisation, sentence).cpu().numpy()
@@ -174,7 +184,7 @@ def _write_words(ax: "Axes", words: Sequence[str] | None, length: int) -> None:
 
 
 def _fonts_for(text: str) -> list[str]:
-    """The user's fonts, and then installed ones for the characters that those lack."""
+    """List the user's fonts, and then installed ones for the characters that those lack."""
     fonts = _matplotlib("font_manager")
     families = list(_matplotlib("pyplot").rcParams["font.family"])
     usual = fonts.get_font(fonts.findfont(fonts.FontProperties()))

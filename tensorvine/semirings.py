@@ -16,29 +16,60 @@ __all__ = ["Count", "KBest", "Log", "Max", "Sample", "Semiring", "TorchStruct"]
 
 
 class Semiring(ABC):
-    """Subclass this to ask a new question of a chart."""
+    """The sums and products of a chart. Subclass this to ask a layer's `total` a new question.
+
+    See Goodman (1999), "Semiring Parsing".
+
+    Example:
+        >>> import tensorvine as tv
+        >>> tv.SpanCRF(torch.zeros(1, 4, 4)).total(Count())
+        tensor([5.])
+    """
 
     @abstractmethod
     def lift(self, scores: Float[Tensor, "*shape"]) -> Float[Tensor, "..."]:
-        """The values of log-weights. -inf must give the semiring's zero, and 0 its one."""
+        """Turn scores into the semiring's values.
+
+        Args:
+            scores: Log-weights. -inf must become the semiring's zero, and 0 its one.
+        """
 
     @abstractmethod
     def times(
         self, left: Float[Tensor, "..."], right: Float[Tensor, "..."]
     ) -> Float[Tensor, "..."]:
-        """The product, with broadcasting."""
+        """Return the product, with broadcasting.
+
+        Args:
+            left: The first factor.
+            right: The second factor.
+        """
 
     @abstractmethod
     def sum(self, values: Float[Tensor, "*shape terms"]) -> Float[Tensor, "*shape"]:
-        """The sum over the last axis."""
+        """Return the sum over the last axis.
+
+        Args:
+            values: The terms.
+        """
 
     def dot(
         self, left: Float[Tensor, "*#shape terms"], right: Float[Tensor, "*#shape terms"]
     ) -> Float[Tensor, "*shape"]:
+        """Return the sum of products over the last axis.
+
+        Args:
+            left: Each term's first factor.
+            right: Each term's second factor.
+        """
         return self.sum(self.times(left, right))
 
     def lower(self, totals: Float[Tensor, "... batch"]) -> Float[Tensor, "... batch"]:
-        """The answer that a chart's total stands for."""
+        """Turn the semiring's values into the answer.
+
+        Args:
+            totals: Each sentence's sum over its trees.
+        """
         return totals
 
 
@@ -73,7 +104,11 @@ class Sample(Log):
 
     @staticmethod
     def draw(scores: Float[Tensor, "*shape terms"]) -> Int[Tensor, "*shape"]:
-        """A term drawn in proportion to its weight, by the Gumbel-max trick."""
+        """Draw the index of a term in proportion to its weight, by the Gumbel-max trick.
+
+        Args:
+            scores: The log-weights of the terms.
+        """
         waiting = torch.empty_like(scores).exponential_().clamp_min(torch.finfo(scores.dtype).tiny)
         return (scores.detach() - waiting.log()).argmax(-1)
 
@@ -97,7 +132,11 @@ class Count(Semiring):
 
 
 class KBest(Semiring):
-    """The `size` best scores in order, on a leading axis. Each one's gradient marks its parse."""
+    """The best scores in order, on a leading axis. Each one's gradient marks its parse.
+
+    Args:
+        size: How many scores to keep.
+    """
 
     def __init__(self, size: int) -> None:
         if size < 1:
@@ -118,9 +157,13 @@ class KBest(Semiring):
 
 
 class TorchStruct(Semiring):
-    """Adapts a torch-struct semiring class. With `raw`, answers keep its leading axis.
+    """An adapter for the semirings of torch-struct (Rush, 2020).
 
     Scores are log-weights here as everywhere, so a semiring whose one is 1 is given their exp.
+
+    Args:
+        semiring: The class, such as `torch_struct.EntropySemiring`.
+        raw: Whether answers keep the semiring's leading axis.
     """
 
     # Torch-struct's log semirings give NaN on -inf, and their own zero of -1e5 is within reach of

@@ -19,7 +19,7 @@ BACKENDS = ("auto", "tensor", "cpu", "triton")
 
 
 def resolve_backend(backend: str, device: torch.device, chart: str) -> str:
-    """`tensor`, `cpu` or `triton`."""
+    """Check the user's choice, and return `tensor`, `cpu` or `triton`."""
     if backend not in BACKENDS:
         raise ValueError(f"expected backend to be one of {', '.join(BACKENDS)}, got {backend!r}")
     if backend == "triton" and (obstacle := _triton_obstacle(device)):
@@ -51,5 +51,5 @@ def _triton_obstacle(device: torch.device) -> str | None:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether its values may decide the tensor path's shapes and branches."""
+    """Tell whether a tensor's values may decide the tensor path's shapes and branches."""
     return not (symbolic() or batching() or never_read(tensor))

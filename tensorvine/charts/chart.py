@@ -1,4 +1,7 @@
-"""What the `ops` of every chart share: the way to each back end, and autograd around it.
+"""The queries of a chart, which reach each back end and are tied into autograd.
+
+A problem is a chart's *scores*, which are log-weights of the parts that a tree can use, and its
+*frame*, which holds the lengths, bounds and masks that decide which trees there are.
 
 Eager code calls a back end directly, which saves a trip through torch's dispatcher. Traced code
 calls the same functions as custom ops. Their arguments are the parts of the scores, the fields of
@@ -11,7 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Float
@@ -29,21 +32,30 @@ Totals = Float[Tensor, " batch"]
 
 @cache
 def numba_module(name: str) -> ModuleType:
-    """A package under `charts`, imported on first use, as numba is slow to import."""
+    """Import a package under `charts` on first use, as numba is slow to import."""
     return import_kernels(f"tensorvine.charts.{name}")
 
 
-class Chart(ABC):
-    """A subclass says how its scores and frame are laid out. Its one instance registers the ops."""
+def label_log_probs(scores: Float[Tensor, "*parts labels"]) -> Float[Tensor, "*parts labels"]:
+    """Return a log softmax that is -inf, not NaN, for a part with every label forbidden."""
+    forbidden = (scores == -math.inf).all(-1, keepdim=True)
+    return torch.log_softmax(scores.masked_fill(forbidden, 0), -1).masked_fill(forbidden, -math.inf)
 
-    name: str
+
+class ChartOps(ABC):
+    """The queries of one chart. A subclass says how its scores, frame and trees are laid out."""
+
+    name: str  # of the chart's folder, and the prefix of its custom ops
     tensor_path: ModuleType
+    scores_type: Any  # a named tuple of the parts in `scores_schema`
+    frame_type: Any  # a named tuple of the fields in `frame_schema`
     scores_schema: str
     frame_schema: str
     has_hessian_kernel = False
     has_triton_marginals = True
 
-    def __init__(self) -> None:
+    def register(self) -> Self:
+        """Define the chart's custom ops. This is done once, when its module is imported."""
         self._count = self.scores_schema.count(",") + 1
         given = f"{self.scores_schema}, {self.frame_schema}, str backend"
         self._log_partition_op = define(
@@ -68,25 +80,30 @@ class Chart(ABC):
         self._best_op = define(
             f"{self.name}_best({given}) -> Tensor[]", self._run_best, self._empty_best
         )
+        return self
 
-    @abstractmethod
-    def as_scores(self, parts: Parts) -> Any: ...
+    def as_scores(self, parts: Parts) -> Any:
+        return self.scores_type._make(parts)
 
     def as_parts(self, scores: Any) -> Parts:
         return scores
 
-    @abstractmethod
-    def as_frame(self, fields: Sequence[Any]) -> Any: ...
+    def as_frame(self, fields: Sequence[Any]) -> Any:
+        return self.frame_type(*fields)
 
     def as_fields(self, frame: Any) -> Sequence[Any]:
         return frame
 
-    def as_structure(self, tensors: Sequence[Tensor]) -> Any:
+    def as_trees(self, tensors: Sequence[Tensor]) -> Any:
         return tensors[0]
 
     @abstractmethod
     def best_shapes(self, scores: Any, frame: Any) -> list[tuple[int, ...]]:
-        """Of the integer tensors that describe the best structures."""
+        """Return the shapes of the integer tensors that describe the best trees."""
+
+    @abstractmethod
+    def score(self, scores: Any, frame: Any, trees: Any) -> Float[Tensor, "*draws batch"]:
+        """Sum the parts of trees that a search has found, differentiably, in the widest float."""
 
     def module(self, backend: str) -> Any:
         if backend == "cpu":
@@ -108,7 +125,7 @@ class Chart(ABC):
         return self.module(backend).log_partition(scores, frame).to(dtype)
 
     def marginals(self, scores: Any, frame: Any, backend: str) -> tuple[Totals, Any]:
-        """The log partition in the widest float, and the marginals in the form of the scores."""
+        """Return the log partition in the widest float, and marginals shaped like the scores."""
         parts, backend = self.as_parts(scores), self._with_marginals(backend)
         if _as_ops():
             totals, *found = self._marginals_op(*parts, *self.as_fields(frame), backend)
@@ -119,14 +136,38 @@ class Chart(ABC):
         return self.module(backend).marginals(scores, frame)
 
     def best(self, scores: Any, frame: Any, backend: str) -> tuple[Totals, Any]:
-        """The best score, without a gradient, and its structure."""
+        """Return the best score, without a gradient, and its tree."""
         if _as_ops():
             totals, *found = self._best_op(*self.as_parts(scores), *self.as_fields(frame), backend)
-            return totals, self.as_structure(found)
+            return totals, self.as_trees(found)
         return self.module(backend).best(scores, frame)
 
+    def k_best(self, scores: Any, frame: Any, backend: str, count: int) -> tuple[Tensor, Any]:
+        """Return the best scores in order, which are differentiable, and their trees."""
+        totals, trees = self.tensor_path.k_best(scores, frame, count)
+        return self.score(scores, frame, trees).where(totals.isfinite(), totals), trees
+
+    def sample(self, scores: Any, frame: Any, backend: str, draws: int) -> Any:
+        # There is no Triton kernel for samples.
+        return self.module("cpu" if backend == "cpu" else "tensor").sample(scores, frame, draws)
+
+    def combine(self, function: Callable[[Tensor, Tensor], Tensor], left: Any, right: Any) -> Any:
+        """Apply a function to each pair of parts of two sets of scores."""
+        pairs: Any = zip(self.as_parts(left), self.as_parts(right), strict=True)
+        return self.as_scores([None if a is None else function(a, b) for a, b in pairs])
+
+    def expectation(self, marginals: Any, values: Any, frame: Any) -> Totals:
+        """Return the expected sum of a tree's values, which are laid out like the scores."""
+        # A part that no tree uses has a marginal of exactly 0, and may hold -inf or NaN.
+        terms = self.combine(lambda mass, part: mass * part.where(mass != 0, 0), marginals, values)
+        sums = [self.sum_by_sentence(part, frame) for part in _present(self.as_parts(terms))]
+        return torch.stack(sums).sum(0)
+
+    def sum_by_sentence(self, part: Tensor, frame: Any) -> Totals:
+        return part.flatten(1).sum(1)
+
     def through_marginals(self, parts: Parts, frame: Any, backend: str, upstream: Parts) -> Parts:
-        """The gradient of the scores, given that of their marginals."""
+        """Return the gradient of the scores, given that of their marginals."""
         connected = torch.is_grad_enabled()
         if backend == "cpu" and self.has_hessian_kernel and not connected:
             kernel = numba_module(f"{self.name}.hessian").through_marginals
@@ -164,8 +205,8 @@ class Chart(ABC):
         return [part.contiguous() for part in _present(found)]
 
     def _run_best(self, *given: Any) -> list[Tensor]:
-        totals, structure = self.module(given[-1]).best(*self._problem(given))
-        found = (totals, structure) if isinstance(structure, Tensor) else (totals, *structure)
+        totals, trees = self.module(given[-1]).best(*self._problem(given))
+        found = (totals, trees) if isinstance(trees, Tensor) else (totals, *trees)
         # They may be slices of one buffer, and an op's results must not share memory.
         return [part.clone(memory_format=torch.contiguous_format) for part in found]
 
@@ -201,11 +242,11 @@ class Chart(ABC):
 
 
 class _InsideOutside(torch.autograd.Function):
-    """The log partition, then the marginals. A kernel finds both while the chart is in cache."""
+    """A kernel finds the log partition and the marginals together, while the chart is in cache."""
 
     @staticmethod
     def forward(
-        ctx: Any, chart: Chart, frame: Any, backend: str, dtype: torch.dtype, *parts: Any
+        ctx: Any, chart: ChartOps, frame: Any, backend: str, dtype: torch.dtype, *parts: Any
     ) -> tuple[Any, ...]:
         totals, found = chart.module(backend).marginals(chart.as_scores(parts), frame)
         found = chart.as_parts(found)
@@ -225,7 +266,7 @@ class _InsideOutside(torch.autograd.Function):
 
 
 def _unparsed(totals: Totals, backend: str) -> Bool[Tensor, " batch"] | None:
-    """None if there is known to be no such sentence."""
+    """Mark the sentences that have no tree, or return None if the host can see there are none."""
     if backend != "cpu":
         return totals == -math.inf
     unparsed = totals.numpy() == -math.inf
@@ -240,7 +281,7 @@ def _gradients(
     through: Parts,
     hessian: Callable[[Parts], Parts],
 ) -> list[Tensor | None]:
-    """Of the scores, given those of the log partition and of the marginals `found`."""
+    """Return the scores' gradients, given those of the log partition and the marginals `found`."""
     gradients: list[Any] = [None] * len(found)
     if upstream is not None:
         if unparsed is not None:
@@ -267,13 +308,13 @@ def _present(parts: Parts) -> list[Tensor]:
 
 
 def _placed(values: Iterable[Tensor | None], parts: Parts) -> list[Tensor | None]:
-    """One value in the place of each part that is present."""
+    """Put one value in the place of each part that is present."""
     remaining = iter(values)
     return [None if part is None else next(remaining) for part in parts]
 
 
 def _filled(upstream: Parts, parts: Parts) -> Parts:
-    """With zeros for the parts that are present but have no gradient."""
+    """Fill in zeros for the parts that are present but have no gradient."""
     return [
         part.new_zeros(part.shape) if given is None and part is not None else given
         for given, part in zip(upstream, parts, strict=True)
@@ -292,7 +333,7 @@ def _save(ctx: Any, given: Sequence[Any], results: list[Tensor]) -> None:
 
 
 def _saved(ctx: Any) -> tuple[list[Any], list[Tensor]]:
-    """The arguments and results that `_save` was given."""
+    """Return the arguments and results that `_save` was given."""
     saved = ctx.saved_tensors
     pairs = zip(saved, ctx.others, strict=False)
     given = [other if tensor is None else tensor for tensor, other in pairs]

@@ -21,12 +21,12 @@ def need_gradient(parts: Iterable[Tensor | None]) -> bool:
 
 
 def recordable(tensor: Tensor) -> Tensor:
-    """The tensor, or a copy if inference mode made it. Call this while recording."""
+    """Return the tensor, or a copy if inference mode made it. Call this while recording."""
     return tensor.clone() if tensor.is_inference() else tensor
 
 
 def variable(tensor: Tensor, *, connected: bool) -> Tensor:
-    """A stand-in to differentiate by, which passes gradients on to the tensor if `connected`.
+    """Return a stand-in to differentiate by, which passes gradients back only if `connected`.
 
     It is always a new node, so that inputs computed from one another are not counted twice.
     """
@@ -36,5 +36,5 @@ def variable(tensor: Tensor, *, connected: bool) -> Tensor:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """The dtype for log-space arithmetic, where float32 would lose digits on large scores."""
+    """Return the dtype for log-space arithmetic, as float32 would lose digits on large scores."""
     return torch.float32 if device.type == "mps" else torch.float64

@@ -19,7 +19,7 @@ def define(
     backward: Callable[..., Any] | None = None,
     setup: Callable[..., None] | None = None,
 ) -> Any:
-    """`fake` gives empty results of the right shapes. Without `backward`, they have no gradient."""
+    """Define an op whose `fake` returns empty results. Without `backward` it has no gradient."""
     name = _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.tensorvine, name).default

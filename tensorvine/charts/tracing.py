@@ -1,4 +1,4 @@
-"""Whether torch is following the code rather than just running it. Nothing here imports dynamo."""
+"""Tells whether torch is tracing the code or just running it. Nothing here imports dynamo."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -15,7 +15,7 @@ _MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PR
 
 
 def symbolic() -> bool:
-    """Whether tensors stand for values to come, as in `torch.compile` and `torch.export`."""
+    """Tell whether tensors stand for values to come, as in `torch.compile` and `torch.export`."""
     if is_compiling():
         return True
     return _len_torch_dispatch_stack() > 0 and any(
@@ -24,33 +24,33 @@ def symbolic() -> bool:
 
 
 def batching() -> bool:
-    """Whether a tensor may stand for many, as in `vmap`, so that its values decide nothing."""
+    """Tell whether a tensor may stand for many, as in `vmap`, so that code cannot branch on it."""
     return _are_functorch_transforms_active() or torch.jit.is_tracing()
 
 
 def transforming() -> bool:
-    """Whether torch is following tensors in a way that cannot see into the kernels."""
+    """Tell whether `torch.func`, forward-mode AD or `jit.trace` is on. None can enter a kernel."""
     return batching() or torch.autograd.forward_ad._current_level >= 0
 
 
 def on_host(tensor: Tensor) -> bool:
-    """Whether it has values that Python can read without waiting for a device."""
+    """Tell whether Python can read a tensor's values without waiting for a device."""
     return not symbolic() and tensor.is_cpu
 
 
 def never_read(tensor: Tensor) -> bool:
-    """Whether its device must not be waited for. Others, such as MPS, may lack assertions."""
+    """Tell whether to assert on the device, not wait for it. Others, like MPS, may not assert."""
     return tensor.is_cuda or tensor.is_meta
 
 
 def settled_when_traced(function: Function) -> Function:
-    """`torch.compiler.assume_constant_result`, without its slow import."""
+    """Do what `torch.compiler.assume_constant_result` does, without its slow import."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 
 
 def untraced(function: Function) -> Function:
-    """`torch.compiler.disable`, without its slow import."""
+    """Do what `torch.compiler.disable` does, without its slow import."""
 
     @wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:

@@ -33,7 +33,7 @@ class Draws:
 
 @settled_when_traced
 def kernels_work(chart: str, device: torch.device) -> bool:
-    """The first call for a chart and device finds out, and warns if they do not."""
+    """Try a chart's Triton kernels once on each device, and warn if they fail."""
     if (chart, device) in _verdicts:
         return _verdicts[chart, device]
     with _lock:

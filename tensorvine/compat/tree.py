@@ -1,7 +1,5 @@
 """Torch-struct's `TreeCRF`, on the span chart."""
 
-from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -9,24 +7,25 @@ from jaxtyping import Int
 from torch import Tensor
 
 from tensorvine.compat.base import Parts, StructCRF
+from tensorvine.distributions import SpanCRF
 from tensorvine.distributions.arguments import Lengths
 from tensorvine.distributions.base import query
-from tensorvine.distributions.span.crf import SpanCRF
 
 
 class TreeCRF(StructCRF):
-    """Binary trees. `log_potentials[b, i, j, label]` scores the span of words i..j, both included.
+    """Torch-struct's binary trees of spans. A tree is a 0/1 tensor laid out like the scores.
 
-    Trees are 0/1 tensors in the same layout.
+    Args:
+        log_potentials: `log_potentials[b, i, j]` scores the span of words i..j, both included. It
+            may have a last label axis.
+        lengths: The number of words in each sentence.
+        args: Kept as an attribute, and otherwise ignored.
     """
+
+    _struct_name = "CKY_CRF"
 
     def _layer(self, scores: Parts) -> SpanCRF:
         return SpanCRF(scores, self.lengths)
-
-    @property
-    def struct(self) -> Any:
-        """Torch-struct's own `CKY_CRF`."""
-        return import_module("torch_struct").CKY_CRF
 
     def _parts(self, trees: Int[Tensor, "... batch words words"]) -> Parts:
         scores = self.log_potentials
@@ -39,22 +38,23 @@ class TreeCRF(StructCRF):
     @property
     @query
     def marginals(self) -> Parts:
+        """The probability of each span, shaped like the scores."""
         return self._own().marginals
 
-    @property
-    @query
-    def argmax(self) -> Parts:
-        return self._parts(self._own().mode)
-
-    def topk(self, k: int) -> Parts:
-        return self._parts(self._own().topk(k).trees)
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Parts:
-        return self._parts(self._own().sample(sample_shape))
-
     def to_event(self, sequence: Parts, extra: Any, lengths: Lengths = None) -> Parts:
-        """As in torch-struct, a tree has no form but its parts."""
+        """Return the tree as it is. As in torch-struct, a tree has no form but its parts.
+
+        Args:
+            sequence: The parts.
+            extra: Ignored.
+            lengths: Ignored.
+        """
         return sequence
 
     def from_event(self, event: Parts) -> tuple[Parts, None]:
+        """Return the tree as it is, and None.
+
+        Args:
+            event: The parts.
+        """
         return event, None

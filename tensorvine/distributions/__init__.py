@@ -2,10 +2,10 @@
 
 from tensorvine.charts.grammar.masks import Cell, WordMask
 from tensorvine.charts.grammar.rules import Grammar
-from tensorvine.distributions.grammar.crf import GrammarCRF
-from tensorvine.distributions.span.crf import SpanCRF
-from tensorvine.distributions.vine.crf import LabelledParses, Marginals, Parses, VineCRF
-from tensorvine.distributions.vine.inputs import RootBigram, Valence
+from tensorvine.distributions.grammar import GrammarCRF
+from tensorvine.distributions.span import SpanCRF
+from tensorvine.distributions.vine import LabelledParses, Marginals, Parses, VineCRF
+from tensorvine.distributions.vine_inputs import RootBigram, Valence
 
 __all__ = [
     "Cell",

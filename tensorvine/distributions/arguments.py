@@ -1,19 +1,23 @@
-"""Checks of the arguments that every layer takes. Each error says what was expected."""
+"""Checks of the arguments that every layer takes. Each error says what was expected.
+
+On CUDA, checks of what a tensor holds are assertions, so that the host never waits.
+"""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
-from tensorvine.charts.tracing import on_host
-from tensorvine.distributions.values import checked_range
-from tensorvine.errors import checked_size, is_size
+from tensorvine.charts.operators import define
+from tensorvine.charts.tracing import never_read, on_host, symbolic
+from tensorvine.errors import is_size
 from tensorvine.semirings import Semiring, TorchStruct
 
 Lengths = Int[Tensor, " batch"] | Sequence[int] | None
+Values = Int[Tensor, "*shape"]
 
 _HOST = torch.device("cpu")
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -37,7 +41,7 @@ def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On the device. A plain copy from the host would wait for all the work queued there."""
+    """Move a tensor without waiting for the work queued on the device, as a plain copy would."""
     if tensor.device.type == "cpu" and device.type in ("cuda", "meta"):
         # The clone is not pinned, so it has been read by the time the call returns.
         return tensor.clone().to(device, non_blocking=True)
@@ -55,6 +59,53 @@ def as_integers(name: str, values: Any, device: torch.device) -> Int[Tensor, "..
     if inexact and tensor.numel():
         raise ValueError(f"expected {name} to have an integer dtype, got {tensor.dtype}")
     return moved(tensor.to(torch.int64), device)
+
+
+def checked_range(
+    name: str,
+    values: Values,
+    wrong: Bool[Tensor, "*shape"],
+    expected: str,
+    limit: int = 0,
+    *,
+    instead: int,
+) -> Values:
+    """Refuse the `wrong` values, and return the values to go on with.
+
+    `limit` fills any `{}` in `expected`; it is passed apart because it may be symbolic. An
+    assertion on a device fails some time later, so until then `instead` replaces wrong values.
+    """
+    check = _check_op if symbolic() else _check
+    return check(values, wrong, f"expected {name} {expected}", limit, instead)
+
+
+def _check(values: Values, wrong: Tensor, message: str, limit: int, instead: int) -> Values:
+    if never_read(values):
+        torch._assert_async(~wrong.any(), message.format(limit))
+        return values.masked_fill(wrong, instead)
+    if wrong.any():
+        place = wrong.nonzero()[0].tolist()
+        raise ValueError(f"{message.format(limit)}, got {values[tuple(place)].item()} at {place}")
+    return values
+
+
+# As an op, the check gives the same error in compiled code, and runs before its result is used.
+_check_op = define(
+    "checked_range(Tensor values, Tensor wrong, str message, SymInt limit, int instead) -> Tensor",
+    lambda *given: _check(*given).clone(memory_format=torch.contiguous_format),
+    lambda values, *_: values.new_empty(values.shape),
+)
+
+
+def check_same(left: Tensor, right: Tensor, what: str) -> None:
+    """Check that two distributions' frames agree. No kernel relies on this for its bounds."""
+    if left is right:
+        return
+    message = f"expected {what}"
+    if left.shape == right.shape and (symbolic() or never_read(left)):
+        torch._assert_async((left == right).all(), message)
+    elif left.shape != right.shape or not torch.equal(left, right):
+        raise ValueError(message)
 
 
 def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.device) -> Tensor:
@@ -79,8 +130,9 @@ def checked_draws(sample_shape: Any) -> int:
     return math.prod(sample_shape)
 
 
-def check_count(count: Any) -> None:
-    checked_size("count", count, 1)
+def result_dtype(*scores: Tensor | None) -> torch.dtype:
+    wide = any(part is not None and part.dtype == torch.float64 for part in scores)
+    return torch.float64 if wide else torch.float32
 
 
 def as_semiring(semiring: Any) -> Semiring:

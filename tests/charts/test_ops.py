@@ -33,7 +33,7 @@ def problem(name, words=3, dtype=torch.float32):
     """The parts of some scores, as leaves, and the fields of their frame."""
     chart, kind = CHARTS[name]
     layer = kind.layer(*kind.inputs(2, words))
-    scores = layer._inputs.scores() if name == "grammar" else layer._scores()
+    scores = layer._inputs.scores()
     parts = [
         # Opcheck does not take NaN to equal NaN.
         None if part is None else part.detach().nan_to_num().to(dtype).requires_grad_()

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import tensorvine as tv
 from tensorvine.charts import backends
-from tensorvine.distributions import values
+from tensorvine.distributions import arguments
 from tests.layer_kinds import GRAMMAR, RichVine, Rules, Span, Vine, example
 from tests.triton_support import TRITON, no_host_sync, recorded_launches, watched_memory
 
@@ -134,7 +134,7 @@ def test_a_wrong_value_is_asserted_and_replaced(ask, name, backend, monkeypatch)
     def assert_later(holds, message):
         failed.extend([] if holds else [message])
 
-    monkeypatch.setattr(values, "never_read", lambda tensor: True)
+    monkeypatch.setattr(arguments, "never_read", lambda tensor: True)
     monkeypatch.setattr(torch, "_assert_async", assert_later)
     # The tensor path raises on an index out of bounds, and the interpreter is watched.
     for wrong in (10**6, -(10**6)) if backend == "tensor" else (10**6,):

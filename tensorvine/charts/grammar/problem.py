@@ -1,4 +1,4 @@
-"""What the back ends are given."""
+"""The scores and the frame that every back end of the grammar chart is given."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -56,7 +56,7 @@ class GrammarFrame(NamedTuple):
     cells: Int[Tensor, "batch first last"] | None
 
     def fields(self) -> tuple[Any, ...]:
-        """Those of `FRAME_SCHEMA`."""
+        """Return the frame as the arguments in `FRAME_SCHEMA`."""
         return self.grammar._digest, self.lengths, self.words, self.k, *self.word_mask, self.cells
 
     @staticmethod
@@ -82,7 +82,7 @@ class GrammarFrame(NamedTuple):
         return (2 * self.words - 1) * self.levels
 
     def states(self, sentence: Tensor, first: Tensor, last: Tensor) -> Int[Tensor, "..."]:
-        """The `Cell` of any spans, with broadcasting. One outside its sentence is closed."""
+        """Return the `Cell` of each span, with broadcasting. Outside its sentence it is closed."""
         length = self.lengths[sentence]
         on_spine = first == 0 if self.left else last == length - 1
         exists = (first >= 0) & (first <= last) & (last < length)
@@ -94,13 +94,13 @@ class GrammarFrame(NamedTuple):
         return states.where(exists, Cell.CLOSED)
 
     def place(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """A span's word and slot: its first word and width less one, or its free end and k."""
+        """Return where a span is stored: (first word, width - 1), or on the spine (free end, k)."""
         free = last if self.left else first
         word = first.where(last - first < self.k, free).clamp(0, self.words - 1)
         return word, (last - first).clamp(0, self.slots - 1)
 
     def spans(self) -> tuple[Int[Tensor, "batch words slots"], Int[Tensor, "batch words slots"]]:
-        """The first and last word at each place. The last is -1 if the place is unused."""
+        """Return the first and last word stored at each place. The last is -1 if it is unused."""
         word = torch.arange(self.words, device=self.lengths.device)[:, None]
         slot = torch.arange(self.slots, device=word.device)
         end = self.lengths[:, None, None] - 1

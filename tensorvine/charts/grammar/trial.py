@@ -14,7 +14,7 @@ from tensorvine.charts.trials import Draws
 
 
 def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
-    """Of a ragged batch, with unary rules, an incomplete symbol, a mask and a spine."""
+    """Query a ragged batch with unary rules, an incomplete symbol, a mask and a spine."""
     batch, words, tags = 2, 6, 2
     binary, unary = list(product((2, 3), range(3), range(4))), [(2, 0), (2, 1)]
     grammar = Grammar(4, binary, unary, incomplete=1)

@@ -1,22 +1,28 @@
 """The span chart's queries on any back end, tied into autograd."""
 
+import math
 from collections.abc import Sequence
-from types import ModuleType
+from functools import partial
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.chart import Chart, Parts
+from tensorvine.charts.chart import ChartOps, Parts, Totals, label_log_probs
 from tensorvine.charts.gradients import need_gradient, widest_float
 from tensorvine.charts.span import tensor
+from tensorvine.charts.span.listing import Listing, as_chart, sentence_sums
 from tensorvine.charts.span.problem import SpanFrame, Spans, SpanScores
+from tensorvine.charts.span.trees import places
 from tensorvine.charts.tracing import on_host
+from tensorvine.semirings import Log
+
+Rows = Float[Tensor, "cells labels"]
 
 
-class _Span(Chart):
-    name, tensor_path = "span", tensor
+class SpanOps(ChartOps):
+    name, tensor_path, frame_type = "span", tensor, SpanFrame
     scores_schema = "Tensor scores"
     frame_schema = "Tensor lengths, SymInt words, SymInt labels, Tensor? mask, Tensor? fixed"
     has_hessian_kernel = True
@@ -27,74 +33,66 @@ class _Span(Chart):
     def as_parts(self, scores: SpanScores) -> Parts:
         return (scores,)
 
-    def as_frame(self, fields: Sequence[Any]) -> SpanFrame:
-        return SpanFrame(*fields)
-
-    def as_structure(self, tensors: Sequence[Tensor]) -> Spans:
+    def as_trees(self, tensors: Sequence[Tensor]) -> Spans:
         return Spans(*tensors)
 
     def best_shapes(self, scores: SpanScores, frame: SpanFrame) -> list[tuple[int, ...]]:
         return [(scores.shape[0], 2 * frame.words - 1)] * 2
 
+    def score(self, scores: SpanScores, frame: SpanFrame, trees: Spans) -> Tensor:
+        where, used = places(trees, frame, labelled=True)
+        return scores.flatten()[where].where(used, 0).sum((-2, -1), dtype=widest_float(used.device))
 
-CHART = _Span()
+    def log_partition(
+        self, scores: SpanScores, frame: SpanFrame, backend: str, dtype: torch.dtype
+    ) -> Totals:
+        if _can_share_out(scores, backend):
+            return _Partition.apply(scores, frame, dtype, None)[0]
+        return super().log_partition(scores, frame, backend, dtype)
 
 
-def kernels() -> ModuleType:
-    return CHART.module("cpu")
+CHART = SpanOps().register()
+kernels = partial(CHART.module, "cpu")
 
 
-def _can_share_out(scores: SpanScores, backend: str) -> bool:
-    return backend == "cpu" and need_gradient([scores]) and on_host(scores)
+class ListedSpanOps(SpanOps):
+    """The queries on scores that are rows of listed cells, so that no other labels are read."""
 
+    def __init__(self, listing: Listing) -> None:
+        self._listing = listing
 
-def log_partition(
-    scores: SpanScores, frame: SpanFrame, backend: str, dtype: torch.dtype
-) -> Float[Tensor, " batch"]:
-    if _can_share_out(scores, backend):
-        return _Partition.apply(scores, frame, dtype, None)[0]
-    return CHART.log_partition(scores, frame, backend, dtype)
+    def _unlabelled(self, cells: Tensor, frame: SpanFrame) -> tuple[SpanScores, SpanFrame]:
+        chart = as_chart(cells, frame, self._listing, -math.inf)
+        return chart, frame._replace(labels=1, fixed=None)
+
+    def log_partition(
+        self, rows: Rows, frame: SpanFrame, backend: str, dtype: torch.dtype
+    ) -> Totals:
+        return CHART.log_partition(*self._unlabelled(Log().sum(rows), frame), backend, dtype)
+
+    def marginals(self, rows: Rows, frame: SpanFrame, backend: str) -> tuple[Totals, Rows]:
+        totals, mass = CHART.marginals(*self._unlabelled(Log().sum(rows), frame), backend)
+        return totals, mass.flatten()[self._listing.places, None] * label_log_probs(rows).exp()
+
+    def best(self, rows: Rows, frame: SpanFrame, backend: str) -> tuple[Totals, Spans]:
+        return CHART.best(*self._unlabelled(rows.amax(-1), frame), backend)
+
+    def sum_by_sentence(self, part: Rows, frame: SpanFrame) -> Totals:
+        return sentence_sums(part.sum(-1), frame, self._listing)
 
 
 def log_partition_and_entries(
     scores: SpanScores, frame: SpanFrame, backend: str, places: Int[Tensor, "*shape"]
-) -> tuple[Float[Tensor, " batch"], Float[Tensor, "*shape"]]:
-    """The two halves of a loss: the log partition in the widest float, and some of the scores."""
+) -> tuple[Totals, Float[Tensor, "*shape"]]:
+    """Return the two halves of a loss: the log partition in the widest float, and some scores."""
     if _can_share_out(scores, backend):
         return _Partition.apply(scores, frame, torch.float64, places)
     totals = CHART.log_partition(scores, frame, backend, widest_float(scores.device))
     return totals, scores.flatten()[places]
 
 
-def marginals(
-    scores: SpanScores, frame: SpanFrame, backend: str
-) -> tuple[Float[Tensor, " batch"], SpanScores]:
-    """The log partition in the widest float, and each labelled span's probability."""
-    return CHART.marginals(scores, frame, backend)
-
-
-def best(
-    scores: SpanScores, frame: SpanFrame, backend: str
-) -> tuple[Float[Tensor, " batch"], Spans]:
-    """The best score, without a gradient, and its tree."""
-    return CHART.best(scores, frame, backend)
-
-
-def sample(scores: SpanScores, frame: SpanFrame, backend: str, draws: int) -> Spans:
-    return (kernels() if backend == "cpu" else tensor).sample(scores, frame, draws)
-
-
-def whole_trees(
-    charts: Int[Tensor, "draws batch words words"], frame: SpanFrame, backend: str
-) -> tuple[Spans, Bool[Tensor, "draws batch"]] | None:
-    """The charts' spans, and which charts are trees of the frame.
-
-    None if some chart marks more or fewer spans than a tree has, or has a label out of range, or if
-    the host cannot tell.
-    """
-    if backend == "triton" or not on_host(charts):
-        return None
-    return CHART.module(backend).whole_trees(charts, frame)
+def _can_share_out(scores: SpanScores, backend: str) -> bool:
+    return backend == "cpu" and need_gradient([scores]) and on_host(scores)
 
 
 class _Partition(torch.autograd.Function):
@@ -117,7 +115,7 @@ class _Partition(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor, entries: Tensor | None) -> tuple[Any, ...]:
         (scores,) = ctx.saved_tensors
         if torch.is_grad_enabled():
-            totals, found = marginals(scores, ctx.frame, "cpu")
+            totals, found = CHART.marginals(scores, ctx.frame, "cpu")
             scale = upstream.masked_fill(totals.isneginf(), 0).to(found.dtype)
             gradient = found * scale.view(-1, *[1] * (found.dim() - 1))
         else:

@@ -1,4 +1,4 @@
-"""The input and output of every back end."""
+"""The scores, frame and trees that every back end of the span chart takes and returns."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -14,11 +14,11 @@ ANY_LABEL = -2
 
 
 class SpanFrame(NamedTuple):
-    """Which trees there are. Scores without a label axis have one label."""
+    """The lengths and masks, which decide what trees there are."""
 
     lengths: Int[Tensor, " batch"]
     words: int
-    labels: int
+    labels: int  # 1 if the scores have no label axis
     # False closes a cell. The lower triangle and the padding are closed whatever this holds.
     mask: Bool[Tensor, "batch words words"] | None = None
     # The only label that a cell may take, or a negative number if it may take any.

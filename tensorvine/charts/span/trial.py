@@ -11,7 +11,7 @@ from tensorvine.charts.trials import Draws
 
 
 def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
-    """Of a ragged batch: plain, and with a mask and labels, some of them fixed."""
+    """Query a ragged batch, first plain and then with a mask and labels, some of them fixed."""
     batch, words, labels = 2, 9, 3
     cells = (batch, words, words)
     plain = SpanFrame(torch.tensor([words, 4], device=draw.device), words, 1)

@@ -1,4 +1,4 @@
-"""The input of every back end."""
+"""The scores and the frame that every back end of the vine chart is given."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class VineScores(NamedTuple):
 
     # Slot k + h - d of word d is its arc from head h. A dense chart has [batch, head, dependent].
     arcs: Float[Tensor, "batch words slots"]
-    # Being the next root when the root model is in each state. It starts in its last state.
+    # The word is the next root, for each state of the root model, which starts in its last state.
     root: Float[Tensor, "batch words states"]
     # With valence: the arc is its head's nearest on that side; the word has none on that side.
     first: Float[Tensor, "batch words slots"] | None = None
@@ -36,13 +36,13 @@ class VineScores(NamedTuple):
         return need_gradient(self)
 
     def refill(self, parts: Iterable[Tensor]) -> "VineScores":
-        """The inverse of `present`."""
+        """Replace the parts that are present, in order. This is the inverse of `present`."""
         remaining = iter(parts)
         return self.map(lambda _: next(remaining))
 
 
 class VineFrame(NamedTuple):
-    """Which parses there are."""
+    """The lengths, bound and root mode, which decide what parses there are."""
 
     lengths: Int[Tensor, " batch"]
     k: int

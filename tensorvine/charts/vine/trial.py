@@ -11,7 +11,7 @@ from tensorvine.charts.vine.problem import VineFrame, VineScores
 
 
 def answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
-    """Of a ragged batch: as a matrix with no bound, and as a band with every kind of part."""
+    """Query a ragged batch as a matrix with no bound, and as a band with every kind of part."""
     batch, words, k, states = 2, 9, 3, 3
     lengths = torch.tensor([words, 4], device=draw.device)
     dense = VineScores(draw.scores(batch, words, words), draw.scores(batch, words, 1))

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -16,17 +16,22 @@ from tensorvine.distributions.arguments import (
     check_scores,
     check_shape,
     checked_lengths,
+    checked_range,
+    result_dtype,
 )
-from tensorvine.distributions.values import checked_range
 from tensorvine.errors import is_size
 
 
 class Valence(NamedTuple):
     """Scores that depend on whether a head has a dependent yet, on each side.
 
-    `stop[b, h, side, has]` is added once for each word and side: side 0 is left, and `has` is 1 if
-    the word has a dependent there. `first`, laid out like the arcs but without labels, is added to
-    an arc whose dependent is its head's nearest on that side.
+    This is the valence of Klein and Manning's (2004) dependency model.
+
+    Args:
+        stop: `stop[b, h, side, has]` is added once for each word and side. Side 0 is left, and
+            `has` is 1 if the word has a dependent there.
+        first: Added to an arc whose dependent is its head's nearest on that side. It is laid out
+            like the arcs, but without labels.
     """
 
     stop: Float[Tensor, "batch words 2 2"]
@@ -34,19 +39,20 @@ class Valence(NamedTuple):
 
 
 class RootBigram(NamedTuple):
-    """Scores for the sequence of roots, by their tags 0..T-1.
+    """Scores for the sequence of roots, as in Eisner and Smith's (2005) vine grammar.
 
-    `transitions[s, t]` is added where a root tagged t is the next after one tagged s. Index T is
-    the sentence's edge: row T scores the first root, and column T the last.
+    Args:
+        tags: Each word's tag, from 0 to T-1.
+        transitions: `transitions[s, t]` is added where a root tagged t is the next after one
+            tagged s. Index T is the sentence's edge: row T scores the first root, and column T the
+            last. It may have a batch axis.
     """
 
     tags: Int[Tensor, "batch words"]
     transitions: Float[Tensor, "*batch tags+1 tags+1"]
 
 
-class Inputs:
-    """The checked arguments. Chart scores are made anew for each query, in its grad mode."""
-
+class VineInputs:
     def __init__(
         self,
         arcs: Tensor,
@@ -60,7 +66,7 @@ class Inputs:
     ) -> None:
         k = _checked_bound(arcs, dense, k)
         batch, self.words = arcs.shape[:2]
-        self.labels = _checked_labels(arcs, root)
+        self.labels = _label_count(arcs, root)
         if single_root not in (True, False):
             raise ValueError(f"expected single_root to be True or False, got {single_root!r}")
         self.arcs, self.root, self.given_dense = arcs, root, dense
@@ -73,9 +79,7 @@ class Inputs:
         self.transitions: Tensor | None = None
         if root_bigram is not None:
             self._take_root_bigram(root_bigram)
-        given = (arcs, root, self.transitions, *(self.valence or ()))
-        wide = any(part is not None and part.dtype == torch.float64 for part in given)
-        self.dtype = torch.float64 if wide else torch.float32
+        self.dtype = result_dtype(arcs, root, self.transitions, *(self.valence or ()))
 
     def _checked_valence(self, valence: Valence) -> Valence:
         _check_kind("valence", valence, Valence)
@@ -99,8 +103,9 @@ class Inputs:
         tags = checked_range("root_bigram.tags", tags, wrong, "from 0 to {}", states - 2, instead=0)
         self.transitions, self.frame = transitions, self.frame._replace(root_states=tags)
 
-    def scores(self, dtype: torch.dtype, *, root_model: bool = True) -> VineScores:
-        """With labels, arcs and root both have the label axis."""
+    def scores(self, dtype: torch.dtype | None = None, *, root_model: bool = True) -> VineScores:
+        """Make the chart's scores. If arcs or root has a label axis, both are given one."""
+        dtype = dtype or self.dtype
         arcs, root = self._laid_out(self.arcs).to(dtype), self.root.to(dtype).unsqueeze(2)
         if self.labels is not None:
             arcs, root = _with_labels(arcs, self.labels), _with_labels(root, self.labels)
@@ -125,6 +130,29 @@ class Inputs:
             return to_band(arcs, self.frame._replace(dense=True), self.frame.k)
         return arcs
 
+    def checked_heads(self, heads: Any) -> Int[Tensor, "*draws batch words"]:
+        """Check a query's heads, and put -1 on padding, whatever it held."""
+        heads = as_integers("heads", heads, self.arcs.device)
+        check_shape("heads", heads, (*heads.shape[:-2], *self.arcs.shape[:2]))
+        heads = heads.where(open_words(self.frame, self.words), -1)
+        wrong = (heads < -1) | (heads > self.frame.lengths[:, None])
+        expected = "from -1 (unknown) to the sentence's length"
+        return checked_range("heads", heads, wrong, expected, instead=-1)
+
+    def checked_labels(self, labels: Any, heads: Tensor) -> Int[Tensor, "*draws batch words"]:
+        last = self.required_labels() - 1
+        labels = as_integers("labels", labels, heads.device)
+        check_shape("labels", labels, heads.shape)
+        labels = labels.where(open_words(self.frame, self.words), -1)
+        wrong = (labels < -1) | (labels > last)
+        return checked_range("labels", labels, wrong, "from -1 (unknown) to {}", last, instead=-1)
+
+    def required_labels(self) -> int:
+        """Return the number of labels, for a query that needs some."""
+        if self.labels is None:
+            raise ValueError("expected arcs or root with a label axis, for a query about labels")
+        return self.labels
+
 
 def _check_kind(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
@@ -133,7 +161,7 @@ def _check_kind(name: str, value: object, kind: type) -> None:
 
 
 def _with_labels(part: Tensor, labels: int) -> Tensor:
-    """A part without a label axis always takes label 0."""
+    """Add a label axis to a part that has none. It then always takes label 0."""
     if part.dim() == 4:
         return part
     return torch.nn.functional.pad(part[..., None], (0, labels - 1), value=-math.inf)
@@ -158,7 +186,7 @@ def _checked_bound(arcs: Tensor, dense: bool, k: int | None) -> int:
     return min(operator.index(k), shape[1] - 1)
 
 
-def _checked_labels(arcs: Tensor, root: Tensor) -> int | None:
+def _label_count(arcs: Tensor, root: Tensor) -> int | None:
     check_scores("root", root, arcs.device)
     labels = arcs.shape[3] if arcs.dim() == 4 else root.shape[2] if root.dim() == 3 else None
     plain = arcs.shape[:2]

@@ -1,1 +1,0 @@
-"""`GrammarCRF`, and the checks of its arguments."""

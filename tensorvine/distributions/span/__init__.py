@@ -1,1 +1,0 @@
-"""The distribution over binary trees of spans."""

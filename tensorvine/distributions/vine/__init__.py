@@ -1,1 +1,0 @@
-"""The distribution over vine parses."""
