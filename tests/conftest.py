@@ -72,7 +72,9 @@ def _is_thinned(item):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--whole-triton"):
         thinned = list(filter(_is_thinned, items))
-        dropped = set(thinned) - set({item.function: item for item in thinned}.values())
+        # An inherited test keeps one case in each class.
+        kept = {(item.cls, item.function): item for item in thinned}
+        dropped = set(thinned) - set(kept.values())
         config.hook.pytest_deselected(items=list(dropped))
         items[:] = [item for item in items if item not in dropped]
 

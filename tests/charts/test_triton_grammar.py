@@ -17,8 +17,7 @@ import tensorvine as tv
 from tensorvine.charts.grammar import derivations, gpu, tensor
 from tensorvine.charts.grammar.gpu import inside, tables
 from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores
-from tests.distributions.test_grammar_guarantees import DevicesUsed
-from tests.distributions.test_vine_guarantees import LargestTensor
+from tests.dispatch_modes import DevicesUsed, LargestTensor
 from tests.grammar_enumeration import Case
 from tests.triton_support import (
     DEVICE,

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import tensorvine as tv
 from tensorvine.charts.backends import resolve_backend
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tests.distributions.test_vine_guarantees import LargestTensor
+from tests.dispatch_modes import LargestTensor
 from tests.enumeration import cases, make_case
 from tests.triton_support import (
     ARCHITECTURES,
