@@ -118,10 +118,12 @@ class VineInputs:
             first, childless = stop[:, head.clamp(0, self.words - 1), side, 1], stop[..., 0]
             if self.valence.first is not None:
                 first = first + self._laid_out(self.valence.first).to(dtype)
-        if self.transitions is not None and root_model:
+        if self.transitions is not None and self.frame.root_states is not None and root_model:
             transitions = self.transitions.to(dtype).expand(len(arcs), -1, -1)
             sentence = torch.arange(len(arcs), device=arcs.device)[:, None]
-            entering, final = transitions[sentence, :, self.frame.root_states], transitions[..., -1]
+            # Autograd cannot save the tags themselves if the layer was made in inference mode.
+            tags = self.frame.root_states.clone()
+            entering, final = transitions[sentence, :, tags], transitions[..., -1]
             root = root + (entering if self.labels is None else entering[..., None])
         return VineScores(arcs, root, first, childless, final)
 

@@ -85,6 +85,7 @@ class Guarantees:
     # The values of each test argument with one of these names:
     #   options       keywords for `example`, for each kind of problem, with the richest last
     #   wide_options  the same, for long sentences
+    #   meta_options  the same, for the meta device, which is slow
     #   dead_end      (options, [(name, place)]): -inf at these places leaves sentence 1 no tree
     #   fault         (options, name, place): a score that the chart of sentence 1 reads
     #   query         the names of the differentiable queries
@@ -306,8 +307,8 @@ class Guarantees:
             assert layer.sample(shape).shape == (*shape, 2, *self.tree_shape(4))
             assert layer.log_prob(layer.sample(shape)).shape == (*shape, 2)
 
-    def test_the_tensor_path_stays_on_its_device(self, options):
-        example = self.example([5, 3], **options).map_all(lambda part: part.to("meta"))
+    def test_the_tensor_path_stays_on_its_device(self, meta_options):
+        example = self.example([5, 3], **meta_options).map_all(lambda part: part.to("meta"))
         for given in (example, example.differentiable()):
             assert all(answer.is_meta for answer in tree_leaves(self.answers(given.layer())))
 

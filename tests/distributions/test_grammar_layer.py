@@ -37,6 +37,7 @@ class TestGrammarCRF(Guarantees):
     cases: ClassVar = {
         "options": [{}, {"mask": "cells"}, {"mask": "words", "max_width": 3}, {"max_width": 2}],
         "wide_options": [{}],
+        "meta_options": [{"mask": "words", "max_width": 3}],
         "dead_end": [({}, [("words", 1)]), ({}, [("binary", 1)])],
         "fault": [({}, "words", (1, 2, 0)), ({}, "words", 1), ({}, "binary", 1)],
         "query": ["log_partition", "marginals", "span_marginals", "entropy", "max"],

@@ -24,6 +24,7 @@ class TestSpanCRF(Guarantees):
     cases: ClassVar = {
         "options": [{}, {"labels": 3}, SPARSE, {"labels": 2, "share": 0.6}, RICH],
         "wide_options": [{}, {"labels": 5}, {"labels": 5, "share": 0.25}],
+        "meta_options": [{"labels": 3}, RICH],
         "dead_end": [
             (options, [("scores", (1, *cell))])
             for options in ({}, RICH, SPARSE)

@@ -30,6 +30,7 @@ class TestVineCRF(Guarantees):
     cases: ClassVar = {
         "options": [{}, {"k": 3}, {"dense": True}, {"k": 3, **RICH}, RICH],
         "wide_options": [{"k": 59}],
+        "meta_options": [{"single_root": True, **RICH}],
         "dead_end": [
             (options, [("arcs", (1, 2)), ("root", (1, 2))])
             for options in (RICH, {"single_root": True})

@@ -78,7 +78,8 @@ class VineOps(ChartOps):
 def _by_label(mass: Float[Tensor, "*parts"], scores: Float[Tensor, "*parts labels"]) -> Tensor:
     """Share each part's probability among its labels."""
     shares = mass[..., None] * label_log_probs(scores).exp()
-    return shares.masked_fill(scores == -math.inf, 0)
+    # No gradient, not even NaN, may enter through a part that no parse uses.
+    return shares.masked_fill((shares == 0) | (scores == -math.inf), 0)
 
 
 CHART = VineOps().register()
