@@ -92,6 +92,8 @@ class Guarantees:
     cases: ClassVar[dict[str, list]]
     # Whether two trees can use the very same parts, and so tie whatever the scores are.
     always_ties = False
+    # Sentences this short have few enough trees for `topk` to list them all.
+    listable_lengths = (3, 2)
 
     def example(self, lengths, *, scale=1, forbidden=0, **options):
         """Return an `Example` in float64, with NaN in all that the layer must ignore."""
@@ -394,7 +396,7 @@ class Guarantees:
 
     @backends
     def test_cross_entropy_is_the_expected_negative_log_prob(self, backend):
-        p = self.example([3, 2])
+        p = self.example(self.listable_lengths)
         p, q = p.layer(backend), p.map(lambda part: part + torch.randn_like(part)).layer(backend)
         scores, trees = p.topk(int(p.count.max()))
         terms = scores.softmax(0) * q.log_prob(trees).where(scores.isfinite(), 0)

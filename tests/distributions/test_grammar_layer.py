@@ -43,6 +43,7 @@ class TestGrammarCRF(Guarantees):
         "query": ["log_partition", "marginals", "span_marginals", "entropy", "max"],
     }
     always_ties = True
+    listable_lengths = (2, 1)
 
     def example(self, lengths, *, scale=1, forbidden=0, mask=None, max_width=None):
         batch, words = len(lengths), max(lengths)

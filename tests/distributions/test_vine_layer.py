@@ -28,7 +28,7 @@ def build(arcs, root, k, dense, stop, first, tags, transitions, **options):
 
 class TestVineCRF(Guarantees):
     cases: ClassVar = {
-        "options": [{}, {"k": 3}, {"dense": True}, {"k": 3, **RICH}, RICH],
+        "options": [{}, {"k": 3}, {"dense": True}, {"k": 3, "seed": 1, **RICH}, RICH],
         "wide_options": [{"k": 59}],
         "meta_options": [{"single_root": True, **RICH}],
         "dead_end": [
