@@ -11,7 +11,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dis
 # and craft.
 TREEBANKS ?= ../shared/treebanks
 
-.PHONY: setup browser demo test test-slow check format bench paper figures model
+.PHONY: setup browser demo test test-slow check format keys bench paper figures model
 
 setup: $(READY)
 
@@ -44,6 +44,9 @@ check: $(READY)
 format: $(READY)
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+keys: $(READY)
+	$(BIN)/python docs/reference/keys.py
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.vine_layer --device $(DEVICE)

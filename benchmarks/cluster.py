@@ -10,9 +10,9 @@ from typing import NamedTuple
 import tensorvine as tv
 from benchmarks.neural_speed import Bench, english, seconds
 from benchmarks.timing import machine, table, write_results
-from tensorvine.cluster import plans as shard_plans
+from tensorvine.cluster import plans
 from tensorvine.corpus.reader import Reader
-from tensorvine.parsers.base import Request
+from tensorvine.corpus.reporting import Reporter
 from tensorvine.treebank.text import raw_text
 
 BILLION = 10**9
@@ -33,9 +33,9 @@ def on_ray(bench: Bench, text: Path, workers: int) -> Sharded:
 
 def planning(bench: Bench, text: Path) -> tuple[float, int]:
     """The seconds of the driver's pass over the input, and the number of shards."""
-    intake = tv.load(*bench.model[1:], device="cpu").intake(Request(), None)
+    formats = tv.load(*bench.model[1:], device="cpu").parser.formats(None)
     start = time.perf_counter()
-    shards = shard_plans.plan([str(text)], intake, Reader(skip_invalid=False, bars=False))
+    shards = plans.plan([str(text)], formats, Reader(Reporter()))
     return time.perf_counter() - start, len(shards)
 
 

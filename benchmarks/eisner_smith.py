@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 
 from benchmarks import timing
 from benchmarks.models import Treebank, read_arguments
-from benchmarks.timing import machine, table, write_results
+from benchmarks.timing import CPU, machine, table, write_results
 from tensorvine.corpus.batches import by_length
 from tensorvine.evaluation.scoring import score_model, score_oracle
 from tensorvine.inference.configs import read_config
 from tensorvine.inference.model import Model
+from tensorvine.inference.pipeline import parse_window, work_per_word
 from tensorvine.parsers.base import State
-from tensorvine.parsers.vine.counting import VineCounter
-from tensorvine.training.loop import fit
+from tensorvine.parsers.vine.learning import VineLearner
 from tensorvine.treebank import Sentence
 
 FOLDERS = {"English": "en_ewt", "Chinese": "zh_gsd", "German": "de_gsd"}
@@ -50,9 +50,9 @@ class Results:
 
 
 def counted(treebank: Treebank, **settings: object) -> State:
-    counter = VineCounter(read_config("vine", {"tags": "xpos", **settings}))
-    fit(counter, treebank.train)
-    return counter.state()
+    learner = VineLearner(read_config("vine", {"tags": "xpos", **settings}), CPU)
+    learner.fit(treebank.train)
+    return learner.state()
 
 
 def model_of(state: State, **settings: object) -> Model:
@@ -79,17 +79,21 @@ def model_size(state: State, automata: str, length: str) -> int:
 def measured(state: State, test: list[Sentence], **settings: object) -> Point:
     """The chart's scores, and the agenda's work."""
     agenda = model_of(state, search="agenda", **settings)
-    agenda.parse_window(test)
-    return score_model(model_of(state, **settings), test, "the test set") | agenda.work_per_word()
+    parse_window(agenda.parser, test)
+    return score_model(model_of(state, **settings).parser, test, "the test set") | work_per_word(
+        agenda.parser.work
+    )
 
 
 def soft_constraints(treebank: Treebank) -> dict[tuple[str, str], Point]:
     state, test, points, runs = counted(treebank), treebank.test, {}, {}
     for key in MODELS:
         model = model_of(state, automata=key[0], length=key[1])
-        runs[key] = partial(model.parse_window, test)
+        runs[key] = partial(parse_window, model.parser, test)
         points[key] = measured(state, test, automata=key[0], length=key[1])
-        points[key]["train"] = score_model(model, treebank.train, "the training set")["recall"]
+        points[key]["train"] = score_model(model.parser, treebank.train, "the training set")[
+            "recall"
+        ]
         points[key]["size"] = model_size(state, *key)
     for key, seconds in side_by_side(runs).items():
         points[key]["speed"] = sum(map(len, test)) / seconds / 1e3
@@ -105,11 +109,13 @@ def hard_constraints(treebank: Treebank) -> tuple[Curve, Curve]:
         state = counted(treebank, **settings)
         model = model_of(state, automata="C", length="none", **settings)
         point = measured(state, test, automata="C", length="none", **settings)
-        point["oracle"] = score_oracle(model, test, "the test set")["f1"]
-        curves[key[0]][key[1]], whole[key] = point, partial(model.parse_window, test)
+        point["oracle"] = score_oracle(model.parser, test, "the test set")["f1"]
+        curves[key[0]][key[1]], whole[key] = point, partial(parse_window, model.parser, test)
         batches = [[test[index] for index in batch] for batch in by_length(test, model.parser.cost)]
         encoded = [model.parser.encode(batch) for batch in batches]
-        search[key] = lambda p=model.parser, e=encoded: [p.distribution(*own).mode for own in e]
+        search[key] = lambda p=model.parser, e=encoded: [
+            p.score(*own).distribution().mode for own in e
+        ]
     for name, runs in (("speed", whole), ("search speed", search)):
         for (kind, value), seconds in side_by_side(runs).items():
             curves[kind][value][name] = sum(map(len, test)) / seconds / 1e3

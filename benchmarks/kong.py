@@ -19,6 +19,7 @@ from benchmarks.models import load, read_arguments, trained
 from benchmarks.timing import machine, side_by_side, table, write_results
 from tensorvine.corpus.batches import windows
 from tensorvine.inference.model import Model
+from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics import AttachmentScores, BracketScores
 from tensorvine.training.loop import LOG
 from tensorvine.treebank import Sentence
@@ -38,7 +39,7 @@ class Run(NamedTuple):
 
     def parse(self, sentences: Trees) -> Trees:
         for model in self.models:
-            sentences = model.parse_window(sentences)
+            sentences = parse_window(model.parser, sentences)
         return sentences
 
 
@@ -114,7 +115,7 @@ def exponents_table(converter: Path, pcfg: Path, given: Trees) -> str:
     torch.set_num_threads(1)
     for model, as_input, words, rounds in searches.values():
         batches = {n: as_input((groups[n] * (words // n))[: words // n]) for n in lengths}
-        runs = {n: partial(model.parse_window, batch) for n, batch in batches.items()}
+        runs = {n: partial(parse_window, model.parser, batch) for n, batch in batches.items()}
         times = side_by_side(runs, rounds=rounds, seconds=1e-6)
         each = [times[n] / len(batches[n]) for n in lengths]
         exponents.append(f"{np.polyfit(np.log(lengths), np.log(each), 1)[0]:.2f}")

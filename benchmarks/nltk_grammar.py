@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from nltk import CFG, Nonterminal, ProbabilisticProduction
 
-from tensorvine.parsers.pcfg.search import Search
+from tensorvine.parsers.pcfg.search import PcfgSearch
 
 
-def nltk_grammar(search: Search, words: Sequence[str]) -> CFG:
+def nltk_grammar(search: PcfgSearch, words: Sequence[str]) -> CFG:
     """Only these words have rules, which spares NLTK the rest of the lexicon.
 
     Its `PCFG` class would therefore refuse the grammar, but its parser needs only the weights.

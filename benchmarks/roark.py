@@ -18,10 +18,12 @@ import tensorvine as tv
 from benchmarks.models import load, read_arguments, trained
 from benchmarks.nltk_grammar import nltk_grammar
 from benchmarks.timing import machine, peak_memory, side_by_side, table, write_results
-from tensorvine.charts.grammar import ops
+from tensorvine.charts.grammar import cpu, ops
+from tensorvine.charts.grammar.problem import GrammarScores
 from tensorvine.corpus.batches import windows
 from tensorvine.encoders import hashed
 from tensorvine.inference.model import Model
+from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics import BracketScores
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.treebank import Sentence
@@ -50,7 +52,7 @@ def parse_in_turns(models: Mapping[str, Model], dev: Trees, rounds: int) -> dict
     """
     results = {name: (BracketScores(), [], [], {}) for name in models}
     for model in models.values():
-        model.parse_window([min(dev, key=len)])
+        parse_window(model.parser, [min(dev, key=len)])
     for window in windows(dev):
         hidden = [tree.with_phrases("_" * len(tree), None) for tree in window]
         times = defaultdict(list)
@@ -60,7 +62,7 @@ def parse_in_turns(models: Mapping[str, Model], dev: Trees, rounds: int) -> dict
                     continue
                 hashed._hashes.cache_clear()  # or a run would profit from the one before
                 before, start = model.counts, time.perf_counter()
-                parsed = model.parse_window(hidden)
+                parsed = parse_window(model.parser, hidden)
                 times[name].append(time.perf_counter() - start)
                 scores, strata, seconds, counts = results[name]
                 if turn == rounds - 1 or sum(times[name]) > ENOUGH_SECONDS:
@@ -115,8 +117,10 @@ def chart_work(folder: Path, dev: Trees) -> str:
     for start in range(0, len(dev), 128):
         words = by_length[start : start + 128]
         for total, mask in zip(totals, (None, model.masker(words)), strict=True):
-            layer = model.parser.search.distribution(words, mask)
-            total += torch.stack(ops.kernels().work(layer._inputs.scores(), layer._frame)).sum(1)
+            search = model.parser.search
+            rules = (part.expand(len(words), -1) for part in search.pcfg[1:4])
+            scores = GrammarScores(search.lexicon.scores(words), *rules)
+            total += torch.stack(cpu.work(scores, search.frame(words, mask))).sum(1)
     names = ("cells visited", "midpoints visited", "weights stored")
     rows = [
         [name, f"{free:,}", f"{masked:,}", f"{free / masked:.1f}x"]

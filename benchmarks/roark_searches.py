@@ -7,7 +7,7 @@ import tensorvine as tv
 from benchmarks.models import load, read_arguments, trained
 from benchmarks.roark import Result, parse_in_turns
 from benchmarks.timing import machine, table, write_results
-from tensorvine.inference.configs import parse_overrides
+from tensorvine.cli.options import parse_overrides
 
 SEARCHES = (
     "search=chart",

@@ -11,16 +11,13 @@ from tensorvine.constraints.decisions import QUESTIONS, tagged_heads
 from tensorvine.inference import folders
 from tensorvine.inference.configs import overridden
 from tensorvine.inference.model import BUNDLED, read_model
+from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
 from tensorvine.metrics.significance import shuffling_test
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.dependency.constraints import (
-    EVERY_CONSTRAINT,
-    TAGGER,
-    TAGGER_KEYS,
-    saved_tagger,
-)
-from tensorvine.parsers.dependency.head_tagging import (
+from tensorvine.parsers.dependency.config import EVERY_CONSTRAINT, TAGGER_KEYS
+from tensorvine.parsers.dependency.constraints import saved_tagger
+from tensorvine.parsers.dependency.learning import (
     answers_of,
     best_thresholds,
     head_scores,
@@ -55,10 +52,10 @@ class Models:
         if (out / folders.MANIFEST).exists():
             return out
         greedy, theirs = read_model(self.trained("greedy"), {})
-        sizes = {key: getattr(greedy, key) for key in TAGGER_KEYS}
+        sizes = {key: getattr(greedy, key) for key in (*TAGGER_KEYS, "seed")}
         config, state = read_model(self.trained(kind), {})
         config = overridden(config, {"constraints": EVERY_CONSTRAINT, **sizes})
-        state.weights.update({n: w for n, w in theirs.weights.items() if n.startswith(TAGGER)})
+        state.weights.update({n: w for n, w in theirs.weights.items() if n.startswith("tagger.")})
         _, thresholds = best_thresholds(config, state, CPU, parser_class(kind), self.dev)
         folders.save(out, config, with_thresholds(state, thresholds))
         return out
@@ -155,7 +152,8 @@ def speed_table(treebank: Models) -> str:
         for name in names
     }
     seconds = side_by_side(
-        {key: lambda m=model: m.parse_window(test) for key, model in models.items()}, rounds=5
+        {key: lambda m=model: parse_window(m.parser, test) for key, model in models.items()},
+        rounds=5,
     )
     words, peer = sum(map(len, test)), seconds["neural", "none"]
     rows = [

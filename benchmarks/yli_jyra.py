@@ -18,6 +18,7 @@ from benchmarks.timing import machine, side_by_side, table, write_results
 from tensorvine.contraction import Cascade, count, decode, encode, validate
 from tensorvine.contraction.openfst import Fst, any_string, arc_count, one_of
 from tensorvine.contraction.reductions import HASH, Rule, erasing
+from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics.shares import percent
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.heads import ENGLISH, HeadRules
@@ -200,9 +201,9 @@ def models_table(treebanks: Path, runs: Path) -> str:
         seconds = {}
         for decoder, keys in DECODERS.items():
             model, times = load(folder, **keys), []
-            model.parse_window([min(test, key=len)])  # loads the compiled code
+            parse_window(model.parser, [min(test, key=len)])  # loads the compiled code
             while len(times) < 5 and sum(times) < 20:
-                start, parsed = time.perf_counter(), model.parse_window(test)
+                start, parsed = time.perf_counter(), parse_window(model.parser, test)
                 times.append(time.perf_counter() - start)
             own = seconds[decoder] = statistics.median(times)
             speeds = f"{sum(map(len, test)) / own:,.0f}", f"{own / seconds['chart']:.1f}x"

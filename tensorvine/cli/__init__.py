@@ -13,7 +13,7 @@ import typer
 from tensorvine import __version__
 from tensorvine.cli.download import download
 from tensorvine.cli.evaluate import evaluate
-from tensorvine.cli.mistakes import report
+from tensorvine.cli.options import report
 from tensorvine.cli.parse import parse
 from tensorvine.cli.show import show
 from tensorvine.cli.train import train

@@ -27,10 +27,10 @@ def download(
     refresh: Annotated[bool, Option("--refresh", help="Fetch it even if it is cached.")] = False,
 ) -> None:
     """Fetch a Universal Dependencies treebank, and print the paths of its files."""
-    from tensorvine.download import cache as downloads
+    from tensorvine.download import cache as treebanks
 
     say = partial(print, file=sys.stderr)
-    found = downloads.download(
+    found = treebanks.download(
         treebank, release=release, base_url=base_url, cache=cache, refresh=refresh, say=say
     )
     with writing(STANDARD_STREAM) as stream:

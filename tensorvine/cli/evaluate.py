@@ -3,7 +3,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from tensorvine.cli.options import Device, Encoding, ModelFolder, Overrides, SkipInvalid
+from tensorvine.cli.options import (
+    Device,
+    Encoding,
+    ModelFolder,
+    Overrides,
+    SkipInvalid,
+    parse_overrides,
+)
+from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.errors import UserError
 from tensorvine.treebank.files import STANDARD_STREAM, writing
 
@@ -31,32 +40,28 @@ def evaluate(
     encoding: Encoding = None,
 ) -> None:
     """Score a model, or a file of parses, against gold trees."""
-    from tensorvine.corpus import reader as corpus
-    from tensorvine.evaluation import evalb
-    from tensorvine.evaluation import scoring as evaluation
+    from tensorvine.evaluation import evalb, scoring
 
     if predicted is not None and (model or oracle or overrides):
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
     if (against or parameters) and (predicted is None or (against and parameters)):
         raise UserError("--against and --evalb each need --predicted, and do not go together")
-    with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
+    with ConsoleReporter(skip_invalid=skip_invalid) as reporter:
+        reader = Reader(reporter, encoding)
         if predicted is None:
-            from tensorvine.inference import configs
-            from tensorvine.inference import model as models
+            from tensorvine.inference.model import load
 
-            settings = configs.parse_overrides(overrides or [])
-            loaded = models.load(model, device=device, overrides=settings)
-            score = evaluation.score_oracle if oracle else evaluation.score_model
-            scores = score(loaded, evaluation.gold_sentences(loaded, gold, reader), gold)
-            evaluation.say_conventions(loaded.parser.trees, reader)
+            parser = load(model, device=device, overrides=parse_overrides(overrides)).parser
+            score = scoring.score_oracle if oracle else scoring.score_model
+            scores = score(parser, parser.read_gold(gold, reader), gold)
+            scoring.say_conventions(parser.trees, reporter)
         elif parameters:
             scores = evalb.score_lines(predicted, gold, parameters, reader)
         else:
-            scores = evaluation.score_files(
-                [predicted, against] if against else [predicted], gold, reader
-            )
-    if reader.skipped:
-        scores.setdefault("skipped", reader.skipped)
+            outputs = [predicted, against] if against else [predicted]
+            scores = scoring.score_files(outputs, gold, reader)
+    if reporter.skipped:
+        scores.setdefault("skipped", reporter.skipped)
     table = "\n".join(f"{name:<18}{_shown(name, value):>12}" for name, value in scores.items())
     with writing(STANDARD_STREAM) as stream:
         stream.write(f"{json.dumps(scores) if as_json else table}\n".encode())

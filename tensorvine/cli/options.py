@@ -1,9 +1,12 @@
-"""The options that several commands take."""
+"""What the commands share: options, and how a user's mistake is told."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
+
+from tensorvine.errors import UserError
 
 Device = Annotated[
     str, Option("--device", metavar="DEVICE", help="auto, cpu, cuda, cuda:N or mps.")
@@ -24,3 +27,17 @@ SkipInvalid = Annotated[
     bool,
     Option("--skip-invalid", help="Report and count invalid sentences, and go on without them."),
 ]
+
+
+def parse_overrides(assignments: list[str] | None) -> dict[str, str]:
+    overrides = {}
+    for assignment in assignments or ():
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise UserError(f"--set takes KEY=VALUE, got {assignment!r}")
+        overrides[key.strip()] = value.strip()
+    return overrides
+
+
+def report(problem: str) -> None:
+    print(f"tensorvine: {' '.join(problem.splitlines())}", file=sys.stderr, flush=True)

@@ -3,10 +3,20 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from tensorvine.cli.options import Device, Encoding, ModelFolder, Overrides, SkipInvalid
+from tensorvine.cli.options import (
+    Device,
+    Encoding,
+    ModelFolder,
+    Overrides,
+    SkipInvalid,
+    parse_overrides,
+)
+from tensorvine.corpus.inputs import check_output
+from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.errors import UserError
 from tensorvine.process import unwinding_on_sigterm
-from tensorvine.treebank.files import STANDARD_STREAM, writing_text
+from tensorvine.treebank.files import STANDARD_STREAM
 from tensorvine.treebank.formats import Format
 
 
@@ -41,39 +51,25 @@ def parse(
     ] = None,
 ) -> None:
     """Parse sentences, and write them in their order."""
-    from tensorvine.corpus import reader as corpus
-    from tensorvine.inference import configs
-    from tensorvine.inference import model as models
+    from tensorvine.inference.model import load, read_model
+    from tensorvine.inference.pipeline import parse_files
     from tensorvine.parsers.base import Request
 
-    paths = files or [STANDARD_STREAM]
-    request, changes = (
-        Request(probabilities, k_best, keep_heads),
-        configs.parse_overrides(overrides or []),
-    )
+    paths, changes = files or [STANDARD_STREAM], parse_overrides(overrides)
+    request = Request(probabilities, k_best, keep_heads)
+    # A bar would be drawn into parses that go to the same terminal.
+    bars = output != STANDARD_STREAM or not sys.stdout.isatty()
+    reader = Reader(ConsoleReporter(skip_invalid=skip_invalid, bars=bars), encoding)
     if ray is not None:
-        from tensorvine.cluster import jobs as shard_jobs
-        from tensorvine.cluster import ray_pool as ray_cluster
+        from tensorvine.cluster import jobs, ray_pool
 
-        cluster = ray_cluster.Cluster(ray, device, workers)
-        with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
-            saved = models.read_model(model, changes)
-            shard_jobs.parse(paths, output, saved, request, given, reader, cluster)
+        cluster = ray_pool.Cluster(ray, device, workers)
+        with reader.reporter:
+            jobs.parse(paths, output, read_model(model, changes), request, given, reader, cluster)
         return
     if workers is not None:
         raise UserError("--workers needs --ray")
-    corpus.check_output(output, paths, skip_invalid=skip_invalid)
-    loaded = models.load(model, device=device, overrides=changes)
-    intake = loaded.intake(request, given)
-    # A bar would be drawn into parses that go to the same terminal.
-    bars = output != STANDARD_STREAM or not sys.stdout.isatty()
-    with (
-        unwinding_on_sigterm(),
-        corpus.Reader(skip_invalid=skip_invalid, encoding=encoding, bars=bars) as reader,
-        writing_text(output) as stream,
-    ):
-        for section in reader.sections(paths, "parsing", intake):
-            stream.writelines(map(str.encode, loaded.written(section, request)))
-        reader.say_fallbacks(loaded.counts)
-        for name, figure in loaded.work_per_word().items():
-            reader.say(f"{name.replace('_', ' ')}: {figure:,.2f}")
+    check_output(output, paths, skip_invalid=skip_invalid)
+    parser = load(model, device=device, overrides=changes).parser
+    with unwinding_on_sigterm(), reader.reporter:
+        parse_files(parser, paths, output, request, given, reader)

@@ -3,6 +3,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from tensorvine.cli.options import Encoding, SkipInvalid
+from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.treebank.files import STANDARD_STREAM
 
 
@@ -26,8 +28,7 @@ def show(
     encoding: Encoding = None,
 ) -> None:
     """Draw dependency arcs or phrase trees."""
-    from tensorvine.corpus import reader as corpus
-    from tensorvine.pictures import files as showing
+    from tensorvine.pictures.files import show
 
-    with corpus.Reader(skip_invalid=skip_invalid, encoding=encoding) as reader:
-        showing.show(file, gold, output, sentences, reader)
+    with ConsoleReporter(skip_invalid=skip_invalid) as reporter:
+        show(file, gold, output, sentences, Reader(reporter, encoding))

@@ -1,11 +1,11 @@
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from tensorvine.cli.mistakes import report
-from tensorvine.cli.options import Device, Encoding, Overrides, SkipInvalid
+from tensorvine.cli.options import Device, Encoding, Overrides, SkipInvalid, parse_overrides, report
+from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.reporting import ConsoleReporter, Reporter
 
 
 def train(
@@ -25,24 +25,15 @@ def train(
     encoding: Encoding = None,
 ) -> None:
     """Train a model on a treebank. Under torchrun, the processes share each batch."""
-    from tensorvine.corpus import reader as corpus
     from tensorvine.inference import configs
-    from tensorvine.training import loop as training
+    from tensorvine.training import loop
     from tensorvine.training.ranks import joined
 
-    with (
-        joined(report) as ranks,
-        corpus.Reader(
-            skip_invalid=skip_invalid, encoding=encoding, quiet=not ranks.first
-        ) as reader,
-    ):
-        settings = configs.read_config(config, configs.parse_overrides(overrides or []), encoding)
-        found = ranks.device(device)
-        ranks.check_alike({"config": settings.model_dump(), "kind of device": found.type})
-        must_train = partial(training.must_train, out, settings, resume=resume, overwrite=overwrite)
-        if ranks.from_first(must_train):
-            training.train(
-                settings, train_file, dev, out, found, reader, resume=resume, ranks=ranks
-            )
-        else:
-            reader.say(f"the run in {out} has finished; --overwrite trains again")
+    with joined(report) as ranks:
+        # Every rank reads the same files, so only the first speaks of them.
+        speaker = ConsoleReporter if ranks.first else Reporter
+        with speaker(skip_invalid=skip_invalid) as reporter:
+            reader = Reader(reporter, encoding)
+            settings = configs.read_config(config, parse_overrides(overrides), encoding)
+            run = settings, train_file, dev, out, ranks.device(device), reader
+            loop.train(*run, resume=resume, overwrite=overwrite, ranks=ranks)

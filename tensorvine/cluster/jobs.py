@@ -11,14 +11,15 @@ import safetensors.torch
 import torch
 
 from tensorvine import __version__
-from tensorvine.cluster import plans as shard_plans
+from tensorvine.cluster import plans
 from tensorvine.cluster.folders import Receipt, ShardFolder
 from tensorvine.cluster.ray_pool import Cluster
 from tensorvine.cluster.workers import Failure, Job, Outcome
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
-from tensorvine.inference.model import Model
-from tensorvine.parsers.base import Config, Request, State
+from tensorvine.parsers import parser_class
+from tensorvine.parsers.base import Request, State
+from tensorvine.parsers.config import Config
 from tensorvine.treebank.files import STANDARD_STREAM
 from tensorvine.treebank.formats import Format
 
@@ -43,21 +44,21 @@ def parse(
     fallbacks: Counter[str] = Counter()
     ids_before = [0]
     with cluster:
-        with reader.expecting_some(paths):
+        with reader.reporter.expecting_some(paths):
             for receipt in _receipts(job, missing, cluster, reader):
                 ids_before.append(ids_before[-1] + receipt.ids)
                 fallbacks.update(receipt.fallbacks)
-                reader.kept += receipt.kept
+                reader.reporter.kept += receipt.kept
                 for problem in receipt.skipped:
-                    reader.skip(problem)
+                    reader.reporter.skip(problem)
                 for warning in receipt.warnings:
                     warnings.warn(warning, stacklevel=1)
         drafts = [index for index in range(folder.shards) if not folder.shard(index).exists()]
         if drafts:
             cluster.settle(folder, {index: ids_before[index] for index in drafts})
     folder.tidy()
-    reader.say(f"parsed {len(missing):,} of the {folder.shards:,} shards in {output}")
-    reader.say_fallbacks(fallbacks)
+    reader.reporter.say(f"parsed {len(missing):,} of the {folder.shards:,} shards in {output}")
+    reader.reporter.say_fallbacks(fallbacks)
 
 
 def _planned(
@@ -70,24 +71,26 @@ def _planned(
     reader: Reader,
 ) -> Job:
     # Loaded here too, so that a faulty model or request is found before any worker starts.
-    model = Model(config, state, torch.device("cpu"))
-    shards = shard_plans.plan(paths, model.intake(request, given), reader)
+    parser = parser_class(config.model)(config, state, torch.device("cpu"))
+    formats = parser.formats(given)
+    parser.check_request(request)
+    shards = plans.plan(paths, formats, reader)
     learned = hashlib.sha256(safetensors.torch.save(state.weights))
     learned.update(json.dumps(state.vocabularies).encode())
     origin = {
         "version of tensorvine": __version__,
         "model": learned.hexdigest(),
         "config": config.model_dump(mode="json"),
-        "options": {**request._asdict(), "skip_invalid": reader.skip_invalid},
-        "inputs": shard_plans.fingerprint(shards),
+        "options": {**request._asdict(), "skip_invalid": reader.reporter.skip_invalid},
+        "inputs": plans.fingerprint(shards),
     }
-    folder = ShardFolder(output, len(shards), _SUFFIXES[model.parser.trees], origin)
-    return Job(config, state, request, given, reader.skip_invalid, shards, folder)
+    folder = ShardFolder(output, len(shards), _SUFFIXES[parser.trees], origin)
+    return Job(config, state, request, formats, reader.reporter.skip_invalid, shards, folder)
 
 
 def _receipts(job: Job, missing: list[int], cluster: Cluster, reader: Reader) -> Iterator[Receipt]:
     """Every shard's, in order, up to the first mistake in the input's order."""
-    advance, awaited = reader.bar([], "parsing"), set(missing)
+    advance, awaited = reader.reporter.bar("parsing"), set(missing)
     arriving = cluster.parse(job, missing) if missing else iter(())
     arrived: dict[int, Outcome] = {}
     for index in range(job.folder.shards):

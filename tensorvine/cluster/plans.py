@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorvine.corpus.reader import Intake, Reader, check_inputs
+from tensorvine.corpus.inputs import Formats, input_files, total_size, with_format
+from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.treebank import sections
 from tensorvine.treebank.encodings import KEEP_BAD_BYTES
@@ -52,16 +53,16 @@ class Extent(NamedTuple):
 Shard = list[Extent]
 
 
-def plan(paths: Sequence[str], intake: Intake, reader: Reader) -> list[Shard]:
+def plan(paths: Sequence[str], formats: Formats, reader: Reader) -> list[Shard]:
     """A shard is one of the sections that plain `parse` reads in turn."""
-    files = check_inputs(paths)
+    files = input_files(paths)
     for path in files:
         if path == STANDARD_STREAM or not Path(path).is_file():
             raise UserError("--ray needs files that workers can open, not a stream", path)
     marks: deque[tuple[int, int]] = deque()
-    advance = reader.bar(files, "sharding")
+    advance = reader.reporter.bar("sharding", total_size(files))
     read = ((_marking(file, reader.encoding, marks, advance), str(file)) for file in files)
-    cut = sections.sections(reader.detected(*file, intake.accepted, intake.given) for file in read)
+    cut = sections.sections(with_format(*file, formats, reader.reporter) for file in read)
     return [[_extent(*part, marks, reader) for part in parts] for parts in cut]
 
 
@@ -91,7 +92,7 @@ def _extent(
         digest.update(_bytes(piece))
         length += len(piece)
     if length > _OVERSIZED * sections.SECTION_WORDS * sections.CHARACTERS_A_WORD[start.format]:
-        reader.say(
+        reader.reporter.say(
             f"{start.source}:{start.line}: one worker must take {length:,} characters from here, "
             "as no paragraph or sentence ends in most of them"
         )

@@ -8,12 +8,14 @@ from typing import NamedTuple
 from tensorvine import __version__
 from tensorvine.cluster.folders import DraftId, Receipt, ShardFolder
 from tensorvine.cluster.plans import Shard
-from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.inputs import Formats
+from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.inference.devices import find_device
 from tensorvine.inference.model import Model
-from tensorvine.parsers.base import Config, Request, State
-from tensorvine.treebank.formats import Format
+from tensorvine.inference.pipeline import parse_section
+from tensorvine.parsers.base import Parser, Request, State
+from tensorvine.parsers.config import Config
 
 # Ray would try for ever, even a shard that kills every worker that takes it.
 MOST_TRIES = 8
@@ -25,7 +27,7 @@ class Job(NamedTuple):
     config: Config
     state: State
     request: Request
-    given: Format | None
+    formats: Formats
     skip_invalid: bool
     shards: list[Shard]
     folder: ShardFolder
@@ -41,11 +43,11 @@ class Failure(NamedTuple):
 Outcome = Receipt | Failure
 
 
-class _Noting(Reader):
+class _DeferredReporter(Reporter):
     """Keeps its reports for the driver, which gives them in the input's order."""
 
     def __init__(self, *, skip_invalid: bool) -> None:
-        super().__init__(skip_invalid=skip_invalid, quiet=True)
+        super().__init__(skip_invalid=skip_invalid)
         self.problems: list[str] = []
 
     def skip(self, problem: str) -> None:
@@ -57,8 +59,8 @@ class Worker:
         self._job, self._device = job, device
 
     @cached_property
-    def _model(self) -> Model:
-        return Model(self._job.config, self._job.state, find_device(self._device))
+    def _parser(self) -> Parser:
+        return Model(self._job.config, self._job.state, find_device(self._device)).parser
 
     def outcome(self, index: int) -> Outcome:
         job = self._job
@@ -79,15 +81,15 @@ class Worker:
             return Failure(str(error))
 
     def _parse(self, index: int) -> Receipt:
-        job, model, numbers = self._job, self._model, count(1)
-        reader, before = _Noting(skip_invalid=job.skip_invalid), model.counts
-        parts = (extent.part() for extent in job.shards[index])
+        job, parser, numbers = self._job, self._parser, count(1)
+        reporter, before = _DeferredReporter(skip_invalid=job.skip_invalid), parser.counts.copy()
+        section = (extent.part() for extent in job.shards[index])
         ids = map(DraftId, numbers) if index else numbers
-        sentences = reader.read(parts, model.intake(job.request, job.given), ids)
+        parses = parse_section(parser, section, job.formats, job.request, reporter, ids)
         with warnings.catch_warnings(record=True) as caught:
-            marked = job.folder.write_draft(index, model.written(sentences, job.request))
-        fallbacks = {name: total - before.get(name, 0) for name, total in model.counts.items()}
+            marked = job.folder.write_draft(index, parses)
+        fallbacks = {name: total - before[name] for name, total in parser.counts.items()}
         warned = [str(warning.message) for warning in caught]
-        receipt = Receipt(next(numbers) - 1, reader.kept, reader.problems, fallbacks, warned)
+        receipt = Receipt(next(numbers) - 1, reporter.kept, reporter.problems, fallbacks, warned)
         job.folder.sign(index, receipt, marked=marked)
         return receipt

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from tensorvine.corpus.reader import Reader, check_inputs
+from tensorvine.corpus.inputs import input_files
+from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.metrics.brackets import BracketScores, Settings
 from tensorvine.treebank import Sentence
@@ -41,7 +42,7 @@ def line_pairs(
     gold: StrPath, predicted: StrPath, reader: Reader
 ) -> Iterator[tuple[Sentence, Sentence | None]]:
     """None for a predicted line with no tagged word, which is how parsers report a failure."""
-    check_inputs([gold, predicted])
+    input_files([gold, predicted])
     files = (read_blocks(path, single_lines, reader.encoding) for path in (gold, predicted))
     for wanted, found in zip_longest(*files):
         if not any(block and block.lines[0].strip() for block in (wanted, found)):
@@ -50,7 +51,7 @@ def line_pairs(
             shorter, extra = (predicted, wanted) if wanted else (gold, found)
             raise UserError(f"{shorter} ends before this line", extra.source, extra.line)
         pair = None
-        with reader.skipping():
+        with reader.reporter.skipping():
             found.check()
             pair = _tree(wanted), _tree(found) if _LEAF.search(found.lines[0]) else None
         if pair is not None:
@@ -71,7 +72,7 @@ def score_lines(
 ) -> dict[str, float]:
     """As in EVALB, failed parses and sentences with other words are counted and left out."""
     scores, errors, skipped = BracketScores(read_settings(parameters, reader.encoding)), 0, 0
-    reader.say(f"conventions: {scores.settings}")
+    reader.reporter.say(f"conventions: {scores.settings}")
     for wanted, found in line_pairs(gold, predicted, reader):
         if found is None:
             skipped += 1
@@ -80,7 +81,7 @@ def score_lines(
             scores.add(wanted, found)
         except UserError as error:
             errors += 1
-            reader.say(f"left out: {error}")
+            reader.reporter.say(f"left out: {error}")
     if not scores.sentences:
         raise UserError("no sentences to score", gold)
-    return {**scores.percentages(), "errors": errors, "skipped": skipped + reader.skipped}
+    return {**scores.percentages(), "errors": errors, "skipped": skipped + reader.reporter.skipped}

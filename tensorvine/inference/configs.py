@@ -2,7 +2,7 @@
 
 import difflib
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from tensorvine.errors import UserError
 from tensorvine.parsers import kinds, parser_class
-from tensorvine.parsers.base import Config
+from tensorvine.parsers.config import Config
 from tensorvine.treebank.files import StrPath, read_text, reported
 from tensorvine.treebank.formats import Format, detect, peek
 
@@ -19,18 +19,8 @@ _PACKAGE = Path(__file__).parent.parent
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
-def parse_overrides(assignments: Iterable[str]) -> dict[str, str]:
-    overrides = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not equals:
-            raise UserError(f"--set takes KEY=VALUE, got {assignment!r}")
-        overrides[key.strip()] = value.strip()
-    return overrides
-
-
 def read_config(name: StrPath, overrides: Mapping[str, Any], encoding: str | None = None) -> Config:
-    """`name` is a path, or the name of a config that ships in the package."""
+    """Read a TOML file, or the shipped config of this name."""
     shipped = {path.stem: path for path in _SHIPPED.glob("*.toml")}
     with reported(name, "read"):
         path = Path(name) if Path(name).is_file() else shipped.get(str(name), Path(name))
@@ -69,5 +59,5 @@ def make_config(values: Mapping[str, Any], source: object) -> Config:
         if not first["loc"]:  # a check on several keys words its own message
             raise UserError(str(first["ctx"]["error"]), source) from None
         key = str(first["loc"][0])
-        problem = f"expected {key} to be {fields[key].description}, found {values[key]!r}"
+        problem = f"expected {key} to be {config_class.allowed_values(key)}, found {values[key]!r}"
         raise UserError(problem, source) from None

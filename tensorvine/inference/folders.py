@@ -13,8 +13,9 @@ from typing import Any
 import safetensors.torch
 
 from tensorvine.errors import UserError
-from tensorvine.inference.configs import make_config
-from tensorvine.parsers.base import Config, State
+from tensorvine.inference import migrations
+from tensorvine.parsers.base import State
+from tensorvine.parsers.config import Config
 from tensorvine.treebank.files import read_text, reported, writing
 
 FORMAT_VERSION = 1
@@ -29,7 +30,7 @@ def save(folder: Path, config: Config, state: State) -> None:
         "vocabularies": _json(state.vocabularies),
     }
     names = {part: _file_name(part, content) for part, content in contents.items()}
-    manifest = {"format_version": FORMAT_VERSION, "config": config.lasting(), "files": names}
+    manifest = {"format_version": FORMAT_VERSION, "config": config.to_save(), "files": names}
     with reported(folder, "write"):
         folder.mkdir(parents=True, exist_ok=True)
         files = [(names[part], content) for part, content in contents.items()]
@@ -42,12 +43,17 @@ def save(folder: Path, config: Config, state: State) -> None:
 
 
 def has_model_data(folder: Path) -> bool:
-    """True even of a model whose `config.json` is damaged."""
+    """Tell whether a model was saved here, even if its `config.json` is damaged."""
     return any(_DATA_FILE.fullmatch(path.name) for path in folder.iterdir())
 
 
+def saved_keys(folder: Path) -> dict[str, Any]:
+    """Return the config as it was saved, before any migration."""
+    return _manifest(folder)["config"]
+
+
 def saved_config(folder: Path) -> Config:
-    return make_config(_manifest(folder)["config"], folder / MANIFEST)
+    return migrations.migrated_config(saved_keys(folder), folder / MANIFEST)
 
 
 def saved_state(folder: Path) -> State:
@@ -57,7 +63,8 @@ def saved_state(folder: Path) -> State:
             contents[part] = (folder / name).read_bytes()
         if _file_name(part, contents[part]) != name:
             raise UserError("the file is damaged: it is not what was saved", folder / name)
-    return State(safetensors.torch.load(contents["weights"]), json.loads(contents["vocabularies"]))
+    state = State(safetensors.torch.load(contents["weights"]), json.loads(contents["vocabularies"]))
+    return migrations.migrated_state(saved_config(folder).model, state)
 
 
 def check_version(version: int, newest: int, what: str, path: Path) -> None:

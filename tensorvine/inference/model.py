@@ -1,53 +1,38 @@
-"""A trained model of any kind, ready to parse."""
+"""`load`, and the trained model of any kind that it returns."""
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from io import IOBase
-from itertools import chain, count
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from tensorvine.constraints import Masker
-from tensorvine.corpus.batches import WINDOW_WORDS, by_length, windows
-from tensorvine.corpus.reader import Intake, Segment
+from tensorvine.corpus.reader import Content, RawText
+from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError, is_out_of_memory
-from tensorvine.inference import folders
+from tensorvine.inference import folders, pipeline
 from tensorvine.inference.configs import overridden
 from tensorvine.inference.devices import find_device
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.base import (
-    Config,
-    Converter,
-    ConverterConfig,
-    DependencyParser,
-    MeteredParser,
-    Request,
-    State,
-    TextParser,
-)
-from tensorvine.parsers.dependency.decoding import check_given_heads
-from tensorvine.process import collector_paused
+from tensorvine.parsers.base import Request, State
+from tensorvine.parsers.config import Config
 from tensorvine.treebank import Sentence, Word, text, tokens
 from tensorvine.treebank.files import StrPath
-from tensorvine.treebank.formats import WRITERS, Format
-from tensorvine.treebank.heads import HeadRules
+from tensorvine.treebank.formats import Format
 
 BUNDLED = Path(__file__).parent.parent / "models" / "en_ewt"
-MOST_PARSES = 10_000
-_BEST_TREE = Request()
 
 Given = Sentence | Sequence[str]
 
 
 class Model:
-    """What `load` gives. `parse`, `config`, `counts` and `masker` are public."""
+    """A model, as `load` returns it. `parse`, `config`, `counts` and `masker` are public."""
 
     def __init__(self, config: Config, state: State, device: torch.device) -> None:
-        self.config = config
-        self.parser = parser_class(config.model)(config, state, device)
+        self.config, self.parser = config, parser_class(config.model)(config, state, device)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -55,37 +40,11 @@ class Model:
         return dict(self.parser.counts)
 
     @property
-    def work(self) -> Counter[str]:
-        """The words searched and the steps taken so far, if the search counts them."""
-        return Counter(self.parser.work if isinstance(self.parser, MeteredParser) else {})
-
-    def work_per_word(self, since: Counter[str] | None = None) -> dict[str, float]:
-        work = self.work
-        work.subtract(since)
-        words = work.pop("words", 0)
-        return {f"{name}_per_word": steps / words for name, steps in work.items() if words}
-
-    @property
     def masker(self) -> Masker:
         """The model's tagger and policies, to mask another model with."""
         if self.parser.masker is None:
             raise UserError(f"this {self.config.model} model has no tagger")
         return self.parser.masker
-
-    @property
-    def segment(self) -> Segment | None:
-        return self.parser.segment if isinstance(self.parser, TextParser) else None
-
-    def heads_of_gold_trees(self, say: Callable[[str], None]) -> str | HeadRules | None:
-        """Where a converter's input comes from, when it is scored. None for any other model."""
-        parser, config = self.parser, self.config
-        if not (isinstance(parser, Converter) and isinstance(config, ConverterConfig)):
-            return None
-        if config.dev_heads is not None:
-            raise UserError("dev_heads is for train; here, use --set heads=FILE")
-        if config.heads is None and not parser.trained_on_rules:
-            say("warning: this model learned from a file's heads, so it needs --set heads=FILE")
-        return config.heads or parser.head_rules
 
     def parse(
         self,
@@ -97,62 +56,29 @@ class Model:
     ) -> Iterator[Sentence]:
         """Stream parsed copies of the sentences, in their order.
 
-        A model that needs no tags also takes lists of words, and a string: raw text, or for a
-        phrase model, one sentence a line. The options are those of the `parse` command.
+        Args:
+            sentences: One `Sentence`, or any iterable of them. A model that needs no tags also
+                takes lists of words, and a string: raw text, or for a phrase model, one tokenised
+                sentence a line.
+            probabilities: Write each arc's probability to MISC, as `HeadProb`.
+            k_best: Yield this many of each sentence's best trees, one after another.
+            keep_heads: Keep the heads that the input has, and predict the rest.
+
+        Example:
+            >>> [sentence.heads for sentence in load().parse("Grapes ripen. The fox waits.")]
+            [[2, 0, 2], [2, 3, 0, 3]]
         """
-        request = Request(probabilities, k_best, keep_heads)
-        yield from self.parse_checked(self._checked(sentences, self.checker(request)), request)
+        parser, request = self.parser, Request(probabilities, k_best, keep_heads)
+        parser.check_request(request)
+        checked = pipeline.segment(parser, [self._read(sentences)], request, Reporter(), count(1))
+        yield from pipeline.parse(parser, checked, request)
 
-    def checker(self, request: Request) -> Callable[[Sentence], None]:
-        """Refuses a request that the model cannot meet. Gives the check for each sentence."""
-        parser, k_best = self.parser, request.k_best
-        if k_best is not None and not (type(k_best) is int and 1 <= k_best <= MOST_PARSES):
-            raise UserError(f"expected k-best to be from 1 to {MOST_PARSES}, found {k_best!r}")
-        for key in self.config.unsaved:
-            if getattr(self.config, key) is not None:
-                raise UserError(f"{key} goes with gold trees; to parse that file, give it as input")
-        if request == Request():
-            return parser.check
-        if not isinstance(parser, DependencyParser):
-            raise UserError(
-                "probabilities, k-best and keep-heads are for dependency models, and a "
-                f"{self.config.model} model gives phrase trees"
-            )
-
-        def check(sentence: Sentence) -> None:
-            parser.check(sentence)
-            if request.keep_heads:
-                check_given_heads(sentence, single_root=parser.single_root)
-
-        return check
-
-    def parse_checked(
-        self, sentences: Iterable[Sentence], request: Request = _BEST_TREE
-    ) -> Iterator[Sentence]:
-        """The same, for sentences that have passed the `checker`."""
-        for window in windows(sentences, WINDOW_WORDS // (request.k_best or 1)):
-            yield from self.parse_window(window, request)
-
-    def intake(self, request: Request, given: Format | None) -> Intake:
-        if given == Format.TEXT and isinstance(self.parser, Converter):
-            raise UserError("raw text has no heads or tags; parse it first, with tensorvine parse")
-        return Intake(self.checker(request), self.parser.reads, given, self.segment)
-
-    def written(self, section: Iterable[Sentence], request: Request) -> Iterator[str]:
-        """What the `parse` command writes for one section of checked sentences."""
-        return map(WRITERS[self.parser.trees], self.parse_checked(section, request))
-
-    def _checked(self, sentences: Any, check: Callable[[Sentence], None]) -> Iterator[Sentence]:
-        numbers, takes_words = count(1), Format.TOKENS in self.parser.reads
-        segment, given = self.segment, [sentences] if _is_one(sentences) else sentences
-        if isinstance(sentences, str) and segment:
-            yield from _passing(segment(text.from_string(sentences), numbers), check)
-            return
-        if isinstance(sentences, str) and takes_words:
-            lines = re.split("\r\n?|\n", sentences)
-            given = map(tokens.parse_block, tokens.split(lines, "<string>"))
-        checked = _passing(map(self._as_sentence, given), check)
-        yield from map(text.described, checked, numbers) if segment else checked
+    def _read(self, given: Any) -> Content:
+        if isinstance(given, str) and Format.TEXT in self.parser.reads:
+            return RawText(text.from_string(given))
+        if isinstance(given, str) and Format.TOKENS in self.parser.reads:
+            return map(tokens.parse_block, tokens.split(re.split("\r\n?|\n", given), "<string>"))
+        return map(self._as_sentence, [given] if _is_one(given) else given)
 
     def _as_sentence(self, given: object) -> Sentence:
         takes_words = Format.TOKENS in self.parser.reads
@@ -172,22 +98,6 @@ class Model:
                 raise sentence.error(f"expected form and misc to be strings, in {word!r:.60}", at)
         return sentence
 
-    @torch.inference_mode()
-    @collector_paused()
-    def parse_window(self, window: list[Sentence], request: Request = _BEST_TREE) -> list[Sentence]:
-        """Parse checked sentences."""
-        parsed: list[list[Sentence]] = [[]] * len(window)
-        for batch in by_length(window, self.parser.cost):
-            answers = self._answer([window[index] for index in batch], request)
-            for index, parses in zip(batch, answers, strict=True):
-                parsed[index] = parses
-        return list(chain.from_iterable(parsed))
-
-    def _answer(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
-        if isinstance(self.parser, DependencyParser):
-            return self.parser.answer(batch, request)
-        return [[sentence] for sentence in self.parser.predict(batch)]
-
 
 def _is_one(given: object) -> bool:
     if isinstance(given, list | tuple):
@@ -196,23 +106,22 @@ def _is_one(given: object) -> bool:
     return isinstance(given, Sentence | str | bytes | IOBase) or not isinstance(given, Iterable)
 
 
-def _passing(
-    sentences: Iterable[Sentence], check: Callable[[Sentence], None]
-) -> Iterator[Sentence]:
-    for sentence in sentences:
-        check(sentence)
-        yield sentence
-
-
 def load(
     path: StrPath | None = None,
     *,
     device: str | torch.device = "auto",
     overrides: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Open a model folder, or the bundled English model.
+    """Open a trained model.
 
-    `overrides` changes its config keys, as `--set` does.
+    Args:
+        path: A folder that `tensorvine train` wrote. If left out, the bundled English model.
+        device: `cpu`, `cuda`, `cuda:N`, `mps`, or `auto` for CUDA where there is one.
+        overrides: New values for the model's config keys, as `--set` gives them.
+
+    Example:
+        >>> load(overrides={"k": 10}).config.k
+        10
     """
     (config, state), found = read_model(path, overrides), find_device(device)
     try:
@@ -229,7 +138,7 @@ def read_model(path: StrPath | None, overrides: Mapping[str, Any] | None) -> tup
     path = BUNDLED if path is None else path
     saved = folders.saved_config(Path(path))
     config = overridden(saved, overrides or {})
-    for key in saved.fixed_by_training:
+    for key in saved.keys_where("fixed", True):
         if getattr(config, key) != getattr(saved, key):
             problem = f"the model was trained with {key}={getattr(saved, key)}, which cannot change"
             raise UserError(problem, path)

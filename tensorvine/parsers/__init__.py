@@ -1,9 +1,13 @@
-"""One folder for each kind of model, all behind the `Parser` protocol."""
+"""One folder for each kind of model, on the base classes of `base.py`.
+
+A kind's `parser.py` has its `PARSER`, and its `learning.py` has its `LEARNER`. What kinds share
+stands in `dependency/`, `phrase/` and `network/`.
+"""
 
 from importlib import import_module
 from pathlib import Path
 
-from tensorvine.parsers.base import Parser
+from tensorvine.parsers.base import Learner, Parser
 
 
 def kinds() -> list[str]:
@@ -11,5 +15,8 @@ def kinds() -> list[str]:
 
 
 def parser_class(kind: str) -> type[Parser]:
-    """The `PARSER` of one of the folders."""
-    return import_module(f"{__name__}.{kind}").PARSER
+    return import_module(f"{__name__}.{kind}.parser").PARSER
+
+
+def learner_class(kind: str) -> type[Learner]:
+    return import_module(f"{__name__}.{kind}.learning").LEARNER

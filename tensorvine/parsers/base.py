@@ -1,64 +1,30 @@
-"""What the training loop, the model folder and the commands ask of every kind of model."""
+"""The base classes of every kind of model: a `Parser`, and the `Learner` that trains it.
 
+The commands, the training loop and the model folder know a kind only through these two.
+"""
+
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from torch import Tensor
 
 from tensorvine.constraints import Masker
-from tensorvine.schedule import Schedule
+from tensorvine.corpus.batches import in_batches, windows
+from tensorvine.corpus.inputs import Formats
+from tensorvine.corpus.reader import Reader
+from tensorvine.errors import UserError
+from tensorvine.parsers.config import Config
+from tensorvine.parsers.network.objective import Objective
 from tensorvine.treebank import Sentence
+from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
-from tensorvine.treebank.heads import HeadRules
 from tensorvine.treebank.text import Passage
 
-
-def _number_or_none(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("not a number")
-    return None if value == "none" else value
-
-
-# For a key that takes a number, or "none", as TOML has no null.
-OrNone = BeforeValidator(_number_or_none)
-Auto = Literal["auto"]
-
-
-class Config(BaseModel):
-    """A kind's settings. A field's description says what it takes, for error messages."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-    # Keys that the weights depend on so much that a trained model cannot change them.
-    fixed_by_training: ClassVar[tuple[str, ...]] = ("model",)
-    # Keys that name one command's input. They are not saved, and a resumed run may change them.
-    unsaved: ClassVar[tuple[str, ...]] = ()
-
-    model: str
-
-    @property
-    def training_seed(self) -> int:
-        return 0
-
-    def superseded(self) -> tuple[str, ...]:
-        """Of a saved run, the keys whose shipped default has changed since. It resumes anyway."""
-        return ()
-
-    def lasting(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set(self.unsaved))
-
-
-class ConverterConfig(Config):
-    """The CoNLL-U files that are parallel to a command's gold trees. Without them, rules decide."""
-
-    unsaved = ("heads", "dev_heads")
-
-    heads: Annotated[str | None, OrNone] = Field(None, min_length=1, description="a file, or none")
-    dev_heads: Annotated[str | None, OrNone] = Field(
-        None, min_length=1, description="a file, or none"
-    )
+MOST_PARSES = 10_000
 
 
 class State(NamedTuple):
@@ -68,121 +34,148 @@ class State(NamedTuple):
     vocabularies: dict[str, list[str]]
 
 
+class Migration(NamedTuple):
+    """What a kind of model has gained since some folders were saved.
+
+    A folder or checkpoint that lacks these keys or vocabularies is given them as it is read. Their
+    values must make it behave as it did.
+    """
+
+    keys: Mapping[str, Any] = {}
+    vocabularies: Mapping[str, list[str]] = {}
+    # What the shipped config said before it gained the keys, where it now says something else.
+    # `train KIND --resume` must go on with a run that the same command started back then.
+    shipped_before: Mapping[str, Any] = {}
+
+
 class Request(NamedTuple):
-    """What is asked of a dependency model, beyond its best tree."""
+    """What is asked of a model, beyond each sentence's best tree."""
 
     probabilities: bool = False
     k_best: int | None = None
     keep_heads: bool = False
 
 
-class Objective(Protocol):
-    """A torch module that gives the loss of a batch of its examples, by their indices.
-
-    The loss is the sum of the examples' own, over the sum of their sizes, so ranks can share it.
-    """
-
-    schedule: Schedule
-    headline: str | None  # the figure of `validate` by which the best epoch is kept
-
-    def draw_epoch(self) -> list[int]:
-        """Choose the next epoch's examples, by torch's generator alone. Gives their sizes."""
-
-    def __call__(self, batch: list[int]) -> Tensor: ...
-
-    def parameters(self) -> Iterator[torch.nn.Parameter]: ...
-
-    def named_parameters(self) -> Iterator[tuple[str, torch.nn.Parameter]]: ...
-
-    def state_dict(self) -> dict[str, Tensor]: ...
-
-    def load_state_dict(self, state_dict: Mapping[str, Tensor]) -> object: ...
-
-    def modules(self) -> Iterator[torch.nn.Module]: ...
-
-    def train(self, mode: bool = True) -> object: ...
-
-    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
-        """Figures for the log."""
+BEST_TREE = Request()
 
 
-class Learner(Protocol):
-    """The training loop calls these in order."""
+class Parser(ABC):
+    """A trained model. A subclass is built as `Parser(config, state, device)`."""
 
+    config_class: ClassVar[type[Config]]
+    migrations: ClassVar[tuple[Migration, ...]] = ()
+    reads: ClassVar[tuple[Format, ...]]  # the input that it can parse
+    trees: ClassVar[Format]  # what it is trained on, and writes
+
+    def __init__(self, config: Any, state: State, device: torch.device) -> None:
+        self.config, self.device = config, device
+        self.counts: Counter[str] = Counter()  # the sentences that have needed each fallback
+        self.work: Counter[str] = Counter()  # a search may count its `words`, and its steps
+        self.masker: Masker | None = None
+
+    def formats(self, given: Format | None) -> Formats:
+        """Return the formats to read, if `--from` names this one."""
+        return Formats(self.reads, given)
+
+    def segment(self, passages: Iterable[Passage], ids: Iterator[int]) -> Iterator[Sentence]:
+        """Cut raw text into sentences. A kind that `reads` text must override this."""
+        raise NotImplementedError
+
+    def check_request(self, request: Request) -> None:
+        """Raise `UserError` if the model cannot meet the request."""
+        k_best = request.k_best
+        if k_best is not None and not (type(k_best) is int and 1 <= k_best <= MOST_PARSES):
+            raise UserError(f"expected k-best to be from 1 to {MOST_PARSES}, found {k_best!r}")
+
+    @abstractmethod
+    def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
+        """Raise `UserError` if the sentence cannot be parsed."""
+
+    @abstractmethod
+    def cost(self, words: int) -> int:
+        """Estimate how many scores a sentence of this length needs, for sizing batches."""
+
+    @abstractmethod
+    def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
+        """Score and decode checked sentences. Return each one's parsed copies, the best first."""
+
+    def predict(self, sentences: Sequence[Sentence]) -> list[Sentence]:
+        """Return the best parse of any number of checked sentences."""
+        parses = in_batches(partial(self.parse, request=BEST_TREE), sentences, self.cost)
+        return [best for (best,) in parses]
+
+    @abstractmethod
+    def oracle(self, gold: Sentence) -> Sentence:
+        """Return the parse nearest to the gold one that the search could give."""
+
+    @staticmethod
+    @abstractmethod
+    def check_gold(sentence: Sentence) -> None:
+        """Raise `UserError` unless the sentence has a whole tree to score against."""
+
+    @abstractmethod
+    def without_answers(self, gold: Sentence) -> Sentence:
+        """Return the input from which the model is to predict a gold tree."""
+
+    def read_gold(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        """Stream the trees to score the model against."""
+        return reader.trees([path], "evaluating", self.trees, self._check_scorable)
+
+    def _check_scorable(self, gold: Sentence) -> None:
+        self.check_gold(gold)
+        self.check(gold)
+
+
+class Learner(ABC):
+    """Trains one kind of model. The training loop calls the methods in the order given here."""
+
+    parser_class: ClassVar[type[Parser]]
+
+    def __init__(self, config: Any, device: torch.device) -> None:
+        self.config, self.device = config, device
+
+    def other_inputs(self, dev: StrPath | None) -> list[StrPath]:
+        """List the files that are read beside the treebanks."""
+        return []
+
+    @abstractmethod
     def check(self, sentence: Sentence) -> None:
         """Raise `UserError` if the sentence cannot be learned from."""
 
+    def read_training(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        return reader.trees([path], "training", self.parser_class.trees, self.check)
+
+    def read_dev(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        trees = reader.trees(
+            [path], "reading", self.parser_class.trees, self.parser_class.check_gold
+        )
+        return reader.reporter.valid(trees, self.check)
+
+    def fit(self, sentences: Iterable[Sentence]) -> Counter[str]:
+        """Make one pass over the training sentences, and return counts for the log."""
+        totals: Counter[str] = Counter()
+        for window in windows(sentences):
+            totals.update(sentences=len(window), words=sum(map(len, window)))
+            totals.update(self.learn(window))
+        return totals
+
+    @abstractmethod
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
-        """Take a batch. The counts that this gives are added up for the log."""
+        """Take in some of the training sentences, and return counts for the log."""
 
     def objectives(self) -> Mapping[str, Callable[[], Objective]]:
-        """The networks to train in turn, once every sentence has been seen, by name."""
+        """Name the networks to train in turn, each with the function that builds its objective."""
+        return {}
+
+    @property
+    def uses_dev(self) -> bool:
+        """Whether dev trees change the model, and do not only score it."""
+        return bool(self.objectives())
 
     def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
-        """After gradient descent, choose settings on held-out trees. Gives them for the log.
+        """Choose settings on the dev trees after gradient descent, and return them for the log."""
+        return {}
 
-        A learner with no objectives is asked only if it has `tunes = True`.
-        """
-
-    def state(self) -> State: ...
-
-
-class Parser(Protocol):
-    config_class: ClassVar[type[Config]]
-    reads: ClassVar[tuple[Format, ...]]  # the input that it can parse
-    trees: ClassVar[Format]  # what it is trained on, and writes
-    counts: Counter[str]  # sentences that needed a fallback since it was loaded, by kind
-    masker: Masker | None
-
-    def __init__(self, config: Any, state: State, device: torch.device) -> None: ...
-
-    @staticmethod
-    def learner(config: Any, device: torch.device) -> Learner: ...
-
-    def check(self, sentence: Sentence) -> None:
-        """Raise `UserError` if the sentence cannot be parsed."""
-
-    def cost(self, words: int) -> int:
-        """Roughly how many scores a sentence of this length needs, for sizing batches."""
-
-    def predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        """Copies of a batch of checked sentences, with what the model predicts filled in."""
-
-    def oracle(self, gold: Sentence) -> Sentence:
-        """The parse nearest to the gold one that the search could give."""
-
-
-@runtime_checkable
-class DependencyParser(Protocol):
-    """What a `Parser` of dependencies has as well."""
-
-    single_root: bool
-
-    def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
-        """As `predict`, with each sentence's parses from the best down."""
-
-
-@runtime_checkable
-class Converter(Protocol):
-    """What a `Parser` of dependencies into phrases has as well, and its `Learner` too.
-
-    Its config is a `ConverterConfig`, and every gold tree that it is given is a `Pair`.
-    """
-
-    head_rules: HeadRules
-    trained_on_rules: bool
-
-
-@runtime_checkable
-class MeteredParser(Protocol):
-    """What a `Parser` whose search counts its steps has as well."""
-
-    work: Counter[str]  # since it was loaded: the `words` searched, and each kind of step
-
-
-@runtime_checkable
-class TextParser(Protocol):
-    """What a `Parser` that reads raw text has as well."""
-
-    def segment(self, passages: Iterable[Passage], numbers: Iterator[int]) -> Iterator[Sentence]:
-        """Unparsed sentences, whose ids are taken from `numbers`."""
+    @abstractmethod
+    def state(self) -> State:
+        """Return what is to be saved."""

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from tensorvine.corpus.reader import Reader, check_inputs, side_by_side
+from tensorvine.corpus.inputs import input_files
+from tensorvine.corpus.reader import Reader, side_by_side
 from tensorvine.errors import UserError
 from tensorvine.pictures.differences import check_comparable
 from tensorvine.pictures.figures import Figure, figure
@@ -26,11 +27,13 @@ def show(path: str, gold: str | None, output: str, chosen: str, reader: Reader) 
         raise UserError("expected --output to end in .html or .svg", output)
     first, last = _numbers(chosen)
     paths = [path] if gold is None else [path, gold]
-    check_inputs(paths)
-    with writing(output) as stream, reader.expecting_some(paths):
+    input_files(paths)
+    with writing(output) as stream, reader.reporter.expecting_some(paths):
         write(_figures(paths, first, last, reader), stream)  # type: ignore[operator]
-    if reader.kept > _MANY:
-        reader.say(f"{reader.kept:,} sentences may be slow to open; --sentences 1-100 draws fewer")
+    if reader.reporter.kept > _MANY:
+        reader.reporter.say(
+            f"{reader.reporter.kept:,} sentences may be slow to open; --sentences 1-100 draws fewer"
+        )
 
 
 def _numbers(chosen: str) -> tuple[int, int | None]:
@@ -43,22 +46,21 @@ def _numbers(chosen: str) -> tuple[int, int | None]:
 
 
 def _figures(paths: list[str], first: int, last: int | None, reader: Reader) -> Iterator[Figure]:
-    bar = reader.bar(paths[:1], "drawing")
-    trees, blocks = reader.open(paths[0], [Format.CONLLU, Format.BRACKETS], bar=bar)
-    files = [blocks, *(reader.open(gold, [trees])[1] for gold in paths[1:])]
+    trees, blocks = reader.blocks(paths[0], [Format.CONLLU, Format.BRACKETS], "drawing")
+    files = [blocks, *(reader.blocks(gold, [trees])[1] for gold in paths[1:])]
     number = 0
     for number, row in enumerate(side_by_side(paths, files), start=1):
         if number >= first:
             sentences, drawn = [], None
-            with reader.skipping():
+            with reader.reporter.skipping():
                 sentences = [READINGS[trees].parse(block) for block in row]
             # Other words are no fault of one sentence: the files are out of step.
             if len(sentences) > 1:
                 check_comparable(*sentences)
-            with reader.skipping():
+            with reader.reporter.skipping():
                 drawn = figure(number, *sentences) if sentences else None
             if drawn:
-                reader.kept += 1
+                reader.reporter.kept += 1
                 yield drawn
         if number == last:
             return

@@ -2,7 +2,6 @@
 
 from tensorvine.tokenizer.examples import TokenizerExamples
 from tensorvine.tokenizer.network import Tokenizer
-from tensorvine.tokenizer.objective import TokenizerObjective
-from tensorvine.tokenizer.segmenting import Choose, Run, segment
+from tensorvine.tokenizer.segmenting import Run, tokenize
 
-__all__ = ["Choose", "Run", "Tokenizer", "TokenizerExamples", "TokenizerObjective", "segment"]
+__all__ = ["Run", "Tokenizer", "TokenizerExamples", "tokenize"]

@@ -1,8 +1,8 @@
-"""Streams passages of text into sentences, a bounded batch at a time."""
+"""Tokenizes passages of text a bounded batch at a time, and cuts each batch into sentences."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator
-from itertools import count, pairwise
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from tensorvine.treebank import Sentence
 from tensorvine.treebank.text import Passage
 
 CHARACTERS_IN_BATCH = 150_000
-WORDS_IN_CALL = 30_000
+WORDS_IN_GROUP = 30_000
 RUN_WORDS = 200
 # With no likely end of a sentence, a run grows to one of these sizes.
 LONGEST_RUN_WORDS, LONGEST_RUN_CHARACTERS = 3000, 40_000
@@ -28,12 +28,8 @@ class Run(NamedTuple):
     odds: list[float]  # log odds that a sentence ends after each word; -inf where none may
 
 
-# Gives for each run the sorted numbers of words after which a sentence ends, the last included.
-Choose = Callable[[list[Run]], list[list[int]]]
-
-
-class _Span(NamedTuple):
-    """A run, by the numbers of its tokens."""
+class _RunPlace(NamedTuple):
+    """Where a run lies among a batch's tokens."""
 
     first: int
     last: int
@@ -41,25 +37,59 @@ class _Span(NamedTuple):
     opens_paragraph: bool
 
 
-def segment(
-    passages: Iterable[Passage],
-    tokenizer: Tokenizer,
-    choose: Choose | None = None,
-    numbers: Iterator[int] | None = None,
-) -> Iterator[Sentence]:
-    """Without `choose`, sentences end where the odds are above 0. Ids are `numbers`, or from 1."""
-    numbers = numbers or count(1)
-    for tokens, spans in _batches(passages, tokenizer):
-        for span, ends in zip(spans, _sentence_ends(tokens, spans, choose), strict=True):
-            for first, last in pairwise([span.first, *ends]):
+class TokenizedText(NamedTuple):
+    """Some runs of tokens, in which the ends of the sentences are still to be chosen."""
+
+    tokens: Tokens
+    spans: list[_RunPlace]
+
+    def runs(self) -> list[Run]:
+        return [Run(*self.tokens.words(span.first, span.last)) for span in self.spans]
+
+    def sentences(
+        self, ids: Iterator[int], ends: list[list[int]] | None = None
+    ) -> Iterator[Sentence]:
+        """Cut the runs into sentences.
+
+        Args:
+            ids: The numbers for the sentences' `sent_id` comments.
+            ends: For each run, the rising counts of words after which a sentence ends, the last
+                included. Without them, sentences end where the tokenizer's odds are above 0.
+        """
+        cuts = self._likely_ends() if ends is None else map(self._in_tokens, self.spans, ends)
+        for span, lasts in zip(self.spans, cuts, strict=True):
+            for first, last in pairwise([span.first, *lasts]):
                 comments = ["# newpar"] * (span.opens_paragraph and first == span.first)
-                comments.append(f"# sent_id = {next(numbers)}")
-                yield tokens.sentence(first, last, comments, span.source)
+                comments.append(f"# sent_id = {next(ids)}")
+                yield self.tokens.sentence(first, last, comments, span.source)
+
+    def _likely_ends(self) -> Iterator[list[int]]:
+        likely = (np.flatnonzero(self.tokens.odds > 0) + 1).tolist()
+        for first, last, *_ in self.spans:
+            yield [*likely[bisect_right(likely, first) : bisect_left(likely, last)], last]
+
+    def _in_tokens(self, span: _RunPlace, counts: list[int]) -> list[int]:
+        before = self.tokens.words_before
+        wanted = [before[span.first] + words for words in counts]
+        ends = [bisect_left(before, words, span.first + 1, span.last) for words in wanted]
+        if [before[end] for end in sorted({*ends, span.last})] != wanted:
+            raise ValueError(f"expected rising ends of tokens, up to the run's, got {counts}")
+        return ends
+
+
+def tokenize(passages: Iterable[Passage], tokenizer: Tokenizer) -> Iterator[TokenizedText]:
+    """Yield the text's runs, in groups of about `WORDS_IN_GROUP` words."""
+    for tokens, spans in _batches(passages, tokenizer):
+        groups = max(1, round(tokens.words_before[-1] / WORDS_IN_GROUP))
+        edges = [len(spans) * group // groups for group in range(groups + 1)]
+        for start, end in pairwise(edges):
+            if start < end:
+                yield TokenizedText(tokens, spans[start:end])
 
 
 def _batches(
     passages: Iterable[Passage], tokenizer: Tokenizer
-) -> Iterator[tuple[Tokens, list[_Span]]]:
+) -> Iterator[tuple[Tokens, list[_RunPlace]]]:
     held: list[Passage] = []
     size = 0
     for passage in passages:
@@ -81,7 +111,7 @@ def _batches(
         yield tokens, list(_spans(tokens, held))
 
 
-def _unfinished(tokens: Tokens, spans: list[_Span], passage: Passage) -> list[Passage]:
+def _unfinished(tokens: Tokens, spans: list[_RunPlace], passage: Passage) -> list[Passage]:
     """Take back the last runs of a paragraph that goes on. Their text is read again."""
     span, total = spans.pop(), len(tokens.starts)
     opening = [0, *tokens.passage_ends][-2]
@@ -93,18 +123,18 @@ def _unfinished(tokens: Tokens, spans: list[_Span], passage: Passage) -> list[Pa
     return [passage.after(tokens.starts[span.first] - passage.offset)]
 
 
-def _spans(tokens: Tokens, passages: list[Passage]) -> Iterator[_Span]:
+def _spans(tokens: Tokens, passages: list[Passage]) -> Iterator[_RunPlace]:
     first = 0
     for passage, end in zip(passages, tokens.passage_ends, strict=True):
         opens = passage.opens_paragraph
         while first < end:
             last = _run_end(tokens, first, end)
-            yield _Span(first, last, passage.source, opens)
+            yield _RunPlace(first, last, passage.source, opens)
             first, opens = last, False
 
 
 def _run_end(tokens: Tokens, first: int, end: int) -> int:
-    """Where to cut the run that starts at `first`, in a paragraph that stops at `end`."""
+    """Choose where to cut the run that starts at `first`, in a paragraph that stops at `end`."""
     before, farthest = tokens.words_before, tokens.starts[first] + LONGEST_RUN_CHARACTERS
     limit = bisect_right(tokens.ends, farthest, first + 1, end)
     limit = bisect_left(before, before[first] + LONGEST_RUN_WORDS, first + 1, limit)
@@ -120,25 +150,3 @@ def _run_end(tokens: Tokens, first: int, end: int) -> int:
         return first + int(likely[0]) + 1
     half = len(odds) // 2
     return end if limit == end else first + half + int(odds[half:].argmax()) + 1
-
-
-def _sentence_ends(
-    tokens: Tokens, spans: list[_Span], choose: Choose | None
-) -> Iterator[list[int]]:
-    """For each span, counted in tokens."""
-    if choose is None:
-        likely = (np.flatnonzero(tokens.odds > 0) + 1).tolist()
-        for first, last, *_ in spans:
-            yield [*likely[bisect_right(likely, first) : bisect_left(likely, last)], last]
-        return
-    before = tokens.words_before
-    calls = max(1, round(before[-1] / WORDS_IN_CALL))
-    edges = [len(spans) * call // calls for call in range(calls + 1)]
-    for some in filter(None, (spans[start:end] for start, end in pairwise(edges))):
-        chosen = choose([Run(*tokens.words(span.first, span.last)) for span in some])
-        for span, counts in zip(some, chosen, strict=True):
-            wanted = [before[span.first] + words for words in counts]
-            ends = [bisect_left(before, words, span.first + 1, span.last) for words in wanted]
-            if [before[end] for end in sorted({*ends, span.last})] != wanted:
-                raise ValueError(f"expected rising ends of tokens, up to the run's, got {counts}")
-            yield ends

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from tensorvine.errors import UserError
-from tensorvine.parsers.base import Objective
+from tensorvine.parsers.network.objective import Objective
 from tensorvine.parsers.network.weights import under
 from tensorvine.training.checkpoints import Snapshot
-from tensorvine.training.optimizers import Stepper
+from tensorvine.training.optimizers import Optimizers
 from tensorvine.training.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
 
@@ -54,18 +54,18 @@ class Descent:
         ranks: Ranks = ALONE,
     ) -> None:
         self._objective, self._seed, self._ranks = objective, seed, ranks
-        self._stepper = Stepper(objective, ranks)
+        self._optimizers = Optimizers(objective, ranks)
         self._progress = _Progress(**start.progress) if start else _Progress()
         self._best: dict[str, Tensor] = {}
         if start:
             objective.load_state_dict(under("weights.", start.tensors))
-            self._stepper.restore(under("optimizers.", start.tensors))
+            self._optimizers.restore(under("optimizers.", start.tensors))
             self._best = under("best.", start.tensors)
 
     def snapshot(self) -> Snapshot:
         parts = {"weights": self._weights()}
         if not self._progress.finished:
-            parts |= {"optimizers": self._stepper.state(), "best": self._best}
+            parts |= {"optimizers": self._optimizers.state(), "best": self._best}
         tensors = {f"{kind}.{n}": part for kind in parts for n, part in parts[kind].items()}
         return Snapshot(asdict(self._progress), tensors)
 
@@ -99,7 +99,7 @@ class Descent:
         # Ranks that shared a seed would drop the same units.
         own_seed = [ranks.rank] if ranks.size > 1 else []
         # Summed on the device, so that no step waits for it.
-        losses = torch.tensor(progress.loss, device=self._stepper.device)
+        losses = torch.tensor(progress.loss, device=self._optimizers.device)
         self._objective.train()
         paused = time.monotonic()
         for step in range(progress.step, len(batches)):
@@ -109,7 +109,7 @@ class Descent:
                 paused = time.monotonic()
             seed_from(self._seed, progress.epoch, step, *own_seed)
             done = (progress.epoch + step / len(batches)) / schedule.epochs
-            losses += self._stepper.step(batches[step], done, sizes)
+            losses += self._optimizers.step(batches[step], done, sizes)
             advance(1 / len(batches) / schedule.epochs)
         loss = self._checked(losses) / len(batches)
         progress.epoch, progress.step, progress.loss = progress.epoch + 1, 0, 0.0

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tensorvine.parsers.base import Objective
+from tensorvine.parsers.network.objective import Objective
 from tensorvine.parsers.network.weights import under
 from tensorvine.training.muon import GateMuon
 from tensorvine.training.ranks import ALONE, Ranks
@@ -24,7 +24,7 @@ def half_precision(device: torch.device) -> torch.dtype | None:
     return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
 
 
-class Stepper:
+class Optimizers:
     def __init__(self, objective: Objective, ranks: Ranks = ALONE) -> None:
         self._objective = objective
         self.device = next(objective.parameters()).device

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from inspect import signature
-from typing import Any, cast
+from typing import Any
 
 import torch
 from jaxtyping import Float, Shaped
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from tensorvine.parsers.base import Objective
+from tensorvine.parsers.network.objective import Objective
 from tensorvine.training.ranks import Ranks
 
 # No buffer changes in training, so no step need send them. Torch has renamed the option.
@@ -26,7 +26,7 @@ class Replica:
         self._group = ranks.gradient_group(device)
         # A pretrained model has parameters that go unused. Told to look for some, DDP prints a
         # warning on each rank unless it finds one.
-        whole = nn.Sequential(cast(nn.Module, objective))
+        whole = nn.Sequential(objective)
         whole.unused = nn.Parameter(torch.zeros(1, device=device))
         bags = (module for module in objective.modules() if isinstance(module, nn.EmbeddingBag))
         self._tables = [bag.weight for bag in bags if bag.weight.requires_grad]

@@ -111,7 +111,7 @@ def test_running_out_of_memory_is_one_line(run, model, monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("tensorvine.inference.model.Model.parse_window", fail)
+    monkeypatch.setattr("tensorvine.inference.pipeline.parse_window", fail)
     done = run("parse", SAMPLE / "dev.conllu", "--model", model)
     assert (done.status, done.err.count("\n")) == (2, 1)
     assert "out of memory" in done.err

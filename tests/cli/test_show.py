@@ -4,8 +4,7 @@ import re
 import pytest
 
 import tensorvine as tv
-from tensorvine.pictures import files as showing
-from tensorvine.pictures import pages
+from tensorvine.pictures import files, pages
 from tests.cli.test_commands import python
 from tests.conftest import SAMPLE
 from tests.pictures.shapes import arcs, texts
@@ -38,7 +37,7 @@ def show(run, tmp_path, monkeypatch):
 )
 def test_every_sentence_is_drawn(show, suffix, read, monkeypatch):
     monkeypatch.setattr(pages, "_HELD_IN_MEMORY", 1000)
-    monkeypatch.setattr(showing, "_MANY", 10)
+    monkeypatch.setattr(files, "_MANY", 10)
     path = SAMPLE / f"train.{suffix}"
     done = show(path.read_text())
     assert texts(done.drawn, "word") == [form for each in read(path) for form in each.forms]

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 import tensorvine as tv
-from tensorvine.cluster import ray_pool as ray_cluster
-from tensorvine.cluster import workers as shard_workers
+from tensorvine.cluster import ray_pool, workers
 from tensorvine.cluster.folders import BOOKS, ShardFolder
+from tensorvine.inference import pipeline
 from tensorvine.inference.model import Model
 from tensorvine.tokenizer import segmenting
 from tensorvine.treebank import files, sections
@@ -25,7 +25,7 @@ SENTENCES = list(tv.read_conllu(SAMPLE / "train.conllu"))
 TEXT = "".join(raw_text(SENTENCES[at : at + 3]) + "\n" for at in range(0, 20, 3))
 TOKENS = "".join(" ".join(sentence.forms) + "\n" for sentence in SENTENCES)
 CYCLE = row(1, head=2) + row(2, head=1) + "\n"
-REAL_CLUSTER = ray_cluster.Cluster
+REAL_CLUSTER = ray_pool.Cluster
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def cluster(monkeypatch):
             super().__init__()
 
         def parse(self, job, indices):
-            worker = shard_workers.Worker(seen.before_shard(pickle.loads(pickle.dumps(job))), "cpu")
+            worker = workers.Worker(seen.before_shard(pickle.loads(pickle.dumps(job))), "cpu")
             for index in reversed(indices):
                 seen.parsed.append(index)
                 yield index, worker.outcome(index)
@@ -48,7 +48,7 @@ def cluster(monkeypatch):
                 seen.settled.append(index)
                 folder.settle(index, ids_before[index])
 
-    monkeypatch.setattr(ray_cluster, "Cluster", Backwards)
+    monkeypatch.setattr(ray_pool, "Cluster", Backwards)
     monkeypatch.setattr(sections, "SECTION_WORDS", 50)
     monkeypatch.setattr(files, "_PIECE_SIZE", 701)
     return seen
@@ -137,14 +137,14 @@ def test_fallbacks_are_added_up(parse, out, pcfg_model):
 
 
 def test_batches_are_those_of_plain_parse(parse, model, monkeypatch):
-    real, windows = Model.parse_window, []
+    real, windows = pipeline.parse_window, []
 
-    def noted(model, window, request):
+    def noted(parser, window, request):
         windows.append([(sentence.source, sentence.line) for sentence in window])
-        return real(model, window, request)
+        return real(parser, window, request)
 
-    monkeypatch.setattr(Model, "parse_window", noted)
-    monkeypatch.setattr("tensorvine.inference.model.WINDOW_WORDS", 20)
+    monkeypatch.setattr(pipeline, "parse_window", noted)
+    monkeypatch.setattr("tensorvine.inference.pipeline.WINDOW_WORDS", 20)
     parse(model, [CONLLU, CONLLU], ray=False)
     plain, windows[:] = windows[:], []
     parse(model, [CONLLU, CONLLU])
@@ -208,7 +208,7 @@ def test_a_rerun_does_only_what_is_missing(parse, out, neural_model, cluster, mo
 
 def test_a_shard_that_kills_every_worker_ends_the_run(parse, model, cluster):
     def kill(job):
-        for _ in range(shard_workers.MOST_TRIES):
+        for _ in range(workers.MOST_TRIES):
             job.folder.count_try(0)
         return job
 
@@ -261,16 +261,16 @@ def test_a_worker_loads_the_model_once_and_needs_no_folder_of_it(
     parse, model, cluster, monkeypatch
 ):
     loads = []
-    monkeypatch.setattr(shard_workers, "Model", lambda *given: loads.append(1) or Model(*given))
+    monkeypatch.setattr(workers, "Model", lambda *given: loads.append(1) or Model(*given))
     cluster.before_shard = lambda job: shutil.rmtree(model) or job
     assert parse(model, [CONLLU]).status == 0
     assert len(loads) == 1 < len(cluster.parsed)
 
 
 def test_mistakes_are_found_before_ray_starts(run, model, out, monkeypatch):
-    monkeypatch.setattr(ray_cluster, "Cluster", REAL_CLUSTER)
+    monkeypatch.setattr(ray_pool, "Cluster", REAL_CLUSTER)
     monkeypatch.setattr(REAL_CLUSTER, "_connect", lambda *_: pytest.fail("Ray was started"))
-    monkeypatch.setattr(ray_cluster, "find_spec", lambda name: True)
+    monkeypatch.setattr(ray_pool, "find_spec", lambda name: True)
     monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
     dev = SAMPLE / "dev.conllu"
     usual = [dev, "--ray=local", "--output", out]
@@ -289,20 +289,18 @@ def test_mistakes_are_found_before_ray_starts(run, model, out, monkeypatch):
     ]:
         refused = run("parse", "--model", model, *arguments)
         assert (refused.status, problem in refused.err) == (2, True), refused.err
-    monkeypatch.setattr(ray_cluster, "find_spec", lambda name: None)
+    monkeypatch.setattr(ray_pool, "find_spec", lambda name: None)
     assert 'pip install ".[ray]"' in run("parse", "--model", model, *usual).err
     assert not out.exists()
 
 
 def test_the_pool_has_a_worker_for_each_core_or_gpu():
     mixed = {"CPU": 16.0, "GPU": 2.0}
-    assert (
-        ray_cluster.pool(mixed, "auto", None) == ray_cluster.pool(mixed, "cuda", 2) == ("cuda", 2)
-    )
-    assert ray_cluster.pool(mixed, "cpu", None) == ("cpu", 16)
-    assert ray_cluster.pool({}, "auto", 40) == ("cpu", 40)
+    assert ray_pool.pool(mixed, "auto", None) == ray_pool.pool(mixed, "cuda", 2) == ("cuda", 2)
+    assert ray_pool.pool(mixed, "cpu", None) == ("cpu", 16)
+    assert ray_pool.pool({}, "auto", 40) == ("cpu", 40)
     with pytest.raises(tv.UserError, match="no GPU"):
-        ray_cluster.pool({"CPU": 16.0}, "cuda", None)
+        ray_pool.pool({"CPU": 16.0}, "cuda", None)
 
 
 def test_plain_parse_imports_nothing_of_this(model):

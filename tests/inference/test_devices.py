@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 import tensorvine as tv
 from tensorvine.constraints import BoundaryTagger, Masker, Policies
 from tensorvine.inference.configs import make_config
-from tensorvine.parsers import parser_class
+from tensorvine.parsers import learner_class
 from tests.conftest import SAMPLE
 
 META = torch.device("meta")
@@ -72,7 +72,7 @@ def test_a_taggers_masks(order):
 )
 def test_a_training_step(kind, stage, keys):
     config = make_config({"model": kind, "hidden": 4, "layers": 1, **keys}, "test")
-    learner = parser_class(kind).learner(config, META)
+    learner = learner_class(kind)(config, META)
     read, suffix = (tv.read_conllu, "conllu") if kind == "neural" else (tv.read_brackets, "ptb")
     learner.learn(list(read(SAMPLE / f"train.{suffix}")))
     objective = learner.objectives()[stage]()

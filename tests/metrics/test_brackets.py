@@ -8,6 +8,7 @@ from hypothesis import given
 
 import tensorvine as tv
 from tensorvine.corpus.reader import Reader
+from tensorvine.corpus.reporting import Reporter
 from tensorvine.evaluation import evalb
 from tensorvine.metrics import BracketScores
 from tensorvine.metrics.shares import Stratum
@@ -24,9 +25,7 @@ def test_every_row_of_evalbs_own_sample(sample):
     report = (sample / "sample.rsl").read_text()
     rows = [row.split() for row in report.split("=" * 76)[1].strip().splitlines()]
     scores = BracketScores(evalb.read_settings(sample / "sample.prm"))
-    pairs = evalb.line_pairs(
-        sample / "sample.gld", sample / "sample.tst", Reader(skip_invalid=False)
-    )
+    pairs = evalb.line_pairs(sample / "sample.gld", sample / "sample.tst", Reader(Reporter()))
     for row, (gold, predicted) in zip(rows, pairs, strict=True):
         if row[2] == "2":
             assert predicted is None

@@ -10,9 +10,10 @@ import torch
 import tensorvine as tv
 from benchmarks import sogaard_kuhn
 from tensorvine.cli import main
-from tensorvine.inference.configs import parse_overrides
+from tensorvine.cli.options import parse_overrides
 from tensorvine.inference.model import read_model
-from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.base import BEST_TREE
+from tensorvine.parsers.dependency.base import ArcScores, padded
 from tensorvine.parsers.dependency.constraints import Constraints, relaxed_in
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import ROOT, SAMPLE, training_log
@@ -55,9 +56,11 @@ def test_parses_obey_the_decisions_that_relaxing_keeps(folder, constraints):
     model = tv.load(folder, device="cpu", overrides=keys)
     parsed = list(model.parse(SENTENCES))
     config, state = read_model(folder, keys)
-    decided = Constraints(config, state.weights, torch.device("cpu"), Counter()).decide(parsed)
+    decided = Constraints(config, state.weights, torch.device("cpu"), Counter()).decide(
+        parsed, BEST_TREE
+    )
     kept = decided.relaxed(single_root=True)
-    found = decoding.padded([own.heads for own in parsed], kept.heads)
+    found = padded([own.heads for own in parsed], kept.heads)
     assert (kept.heads >= 0).any(1).all()
     assert torch.equal(found.where(kept.heads >= 0, -1), kept.heads)
     assert model.counts["relaxed"] == (kept.heads != decided.heads).any(1).sum()
@@ -106,7 +109,7 @@ def test_relaxing_leaves_a_parse_where_arcs_are_forbidden_already(single_root, d
     arcs, root = torch.zeros(batch, 4, 4 if dense else 7), torch.zeros(batch, 4)
     arcs[torch.rand(arcs.shape) < 0.3] = -math.inf
     root[torch.rand(root.shape) < (0.2 if dense else 0)] = -math.inf
-    chart = decoding.Chart(arcs, root, [4] * batch, single_root, dense)
+    chart = ArcScores(arcs, root, [4] * batch, single_root, dense)
     kept = relaxed_in(chart, decided)
     parses = torch.tensor(all_parses(4, 3, single_root))
     vine = chart.distribution()

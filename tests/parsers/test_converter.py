@@ -15,7 +15,7 @@ from tensorvine.inference.model import Model
 from tensorvine.metrics import BracketScores
 from tensorvine.parsers.phrases.binarising import Fitting
 from tensorvine.parsers.phrases.config import PhrasesConfig
-from tensorvine.parsers.phrases.grammar import Tables
+from tensorvine.parsers.phrases.grammar import PhraseRules
 from tensorvine.parsers.phrases.inputs import grid_of
 from tensorvine.parsers.phrases.learning import PhrasesLearner
 from tensorvine.parsers.phrases.universal import function_heads
@@ -93,7 +93,7 @@ def test_a_phrase_that_disagrees_with_the_heads_is_moved_over_punctuation_or_los
 def test_a_side_is_closed_only_where_the_other_is_likelier_than_the_threshold():
     right_first = tree("(S (NN a) (VP (VB b) (RB c)))")
     left_first = tree("(VP (VP (NN a) (VB b)) (RB c))")
-    tables, grid = Tables(untrained([right_first] * 9 + [left_first])[1]), grid_of([[2, 0, 2]])
+    tables, grid = PhraseRules(untrained([right_first] * 9 + [left_first])[1]), grid_of([[2, 0, 2]])
     choice = (grid.cells[:, [HEAD, TAKEN, TAKEN + 1]] == [1, 0, 0]).all(1)
 
     def sides(tags, threshold):
@@ -131,7 +131,7 @@ def test_it_learns_its_training_trees_and_each_pruning_saves_edges(
         for pair in zip(gold, model.parse(map(RULES.dependencies, gold)), strict=True):
             scores.add(*pair)
         assert scores.percentages()["f1"] > (90 if converged or "tags" in name else 75)
-        edges[name] = model.work["edges"]
+        edges[name] = model.parser.work["edges"]
     assert edges["none"] > edges["sides"] > edges["tags+sides"]
     assert edges["none"] > edges["tags"] >= edges["tags+sides"]
 

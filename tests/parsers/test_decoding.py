@@ -8,7 +8,8 @@ import torch
 import tensorvine as tv
 from tensorvine.parsers.base import Request
 from tensorvine.parsers.dependency import decoding
-from tensorvine.parsers.dependency.fitting import fitted
+from tensorvine.parsers.dependency.base import ArcScores
+from tensorvine.parsers.dependency.given_heads import fitted
 from tensorvine.treebank import lift
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import SAMPLE, assert_valid
@@ -40,17 +41,19 @@ def sentence(heads):
 
 
 def answers(chart, given, **options):
-    def complete(heads):
+    def labelled(heads):
         return [
             own.with_tree(row, "_" * WORDS) for own, row in zip(given, heads.tolist(), strict=True)
         ]
 
-    return decoding.answer(chart, given, Request(**options), complete)
+    request = Request(**options)
+    ranks = decoding.decode(chart, given, request)
+    return decoding.annotated(given, ((rank, labelled(rank.heads)) for rank in ranks), request)
 
 
 def random_chart(batch, k, dense=False):
     arcs = torch.randn(batch, WORDS, WORDS if dense else 2 * k + 1)
-    return decoding.Chart(arcs, torch.randn(batch, WORDS), [WORDS] * batch, True, dense)
+    return ArcScores(arcs, torch.randn(batch, WORDS), [WORDS] * batch, True, dense)
 
 
 def noted(parsed):
@@ -157,4 +160,5 @@ def test_parsing_again_drops_the_notes_of_the_old_trees(dependency_model):
 
 
 def test_a_nearly_certain_tree_has_no_negative_zero():
-    assert "log_probability = 0.0000" in decoding._ranked(sentence([0]), 1, -1e-7).to_conllu()
+    decoding._note_rank(ranked := sentence([0]), 1, -1e-7)
+    assert "log_probability = 0.0000" in ranked.to_conllu()

@@ -11,8 +11,8 @@ from tensorvine.inference.configs import read_config
 from tensorvine.inference.model import Model
 from tensorvine.parsers.base import State
 from tensorvine.parsers.greedy import tuning
-from tensorvine.parsers.greedy.counting import GreedyCounter
-from tensorvine.parsers.greedy.search import Search
+from tensorvine.parsers.greedy.learning import GreedyLearner
+from tensorvine.parsers.greedy.search import GreedySearch
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import ROOT, SAMPLE, assert_valid, training_log
 from tests.sentences import sentence
@@ -34,7 +34,7 @@ class RandomCase:
         self.roots = random.random(4, np.float32) * 0.8
         self.bounds = random.integers(0, K + 2, (4, 2, 2)).clip(0, K)
         weights = {"arcs": torch.from_numpy(self.arcs), "roots": torch.from_numpy(self.roots)}
-        self.search = Search(config(), State(weights, {"tags": list(TAGS)}))
+        self.search = GreedySearch(config(), State(weights, {"tags": list(TAGS)}))
         lengths = random.integers(1, 20, 40)
         batch = self.search.batch(
             [sentence(" ".join(random.choice([*TAGS, "new"], length))) for length in lengths]
@@ -121,9 +121,9 @@ def test_tuning_counts_what_parsing_everything_again_would(forced_share):
 
 def test_a_weight_is_the_share_of_such_pairs_that_are_arcs():
     trees = list(tv.read_conllu(SAMPLE / "train.conllu"))
-    counter = GreedyCounter(config(smoothing=1e-6))
-    counter.learn(trees)
-    weights, names = counter.state()
+    learner = GreedyLearner(config(smoothing=1e-6, constraints="none"), torch.device("cpu"))
+    learner.learn(trees)
+    weights, names = learner.state()
     number = {tag: at for at, tag in enumerate(names["tags"], start=1)}
     pairs, arcs = Counter(), Counter()
     for tree in trees:
@@ -187,9 +187,9 @@ def test_a_very_long_sentence_becomes_one_tree():
 
 
 def test_a_treebank_of_single_words_gives_a_model():
-    counter = GreedyCounter(config())
-    counter.learn([sentence("A", [0], ["root"])])
-    (parsed,) = Model(config(), counter.state(), torch.device("cpu")).parse(sentence("A A"))
+    learner = GreedyLearner(config(constraints="none"), torch.device("cpu"))
+    learner.learn([sentence("A", [0], ["root"])])
+    (parsed,) = Model(config(), learner.state(), torch.device("cpu")).parse(sentence("A A"))
     assert [(word.head, word.deprel) for word in parsed.words] == [(0, "root"), (1, "dep")]
 
 

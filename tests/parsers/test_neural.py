@@ -8,7 +8,7 @@ import torch
 import tensorvine as tv
 from tensorvine.parsers.neural.boundaries import uncovered_gaps
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.parsers.neural.examples import Examples
+from tensorvine.parsers.neural.examples import NeuralExamples
 from tensorvine.parsers.neural.network import band_products
 from tensorvine.parsers.neural.objective import head_choice_loss
 from tensorvine.treebank import lift
@@ -76,7 +76,7 @@ def test_trees_that_the_chart_cannot_hold_train_and_are_counted(run, tmp_path):
 
 
 def test_with_crossing_only_the_arcs_past_the_bound_are_left_out():
-    examples = Examples(NeuralConfig(model="neural", k=2, crossing=True))
+    examples = NeuralExamples(NeuralConfig(model="neural", k=2, crossing=True))
     counts = examples.add(tree([3, 4, 0, 3, 1]))
     assert +counts == {"long_arcs": 1}
     _, answers = examples.batch([range(1)], torch.device("cpu"))
@@ -97,7 +97,7 @@ def test_each_word_chooses_among_the_heads_in_its_reach():
 
 
 def test_joined_sentences_keep_their_heads():
-    examples = Examples(NeuralConfig(model="neural"))
+    examples = NeuralExamples(NeuralConfig(model="neural"))
     for heads in ([2, 0], [0, None, 1], [0]):
         examples.add(tree(heads))
     forms, answers = examples.batch([range(2), range(2, 3)], torch.device("cpu"))

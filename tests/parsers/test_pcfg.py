@@ -12,7 +12,7 @@ from benchmarks.nltk_grammar import nltk_grammar
 from tensorvine.constraints import Policies, Ratios
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.counting import Counts
-from tensorvine.parsers.pcfg.search import Search
+from tensorvine.parsers.pcfg.search import PcfgSearch
 from tests.conftest import SAMPLE
 from tests.sentences import phrase_trees, tree
 
@@ -28,7 +28,7 @@ def search_for(trees, **settings):
     counts = Counts()
     for each in trees:
         counts.add(each)
-    return Search(PcfgConfig(model="pcfg", **settings), counts.state())
+    return PcfgSearch(PcfgConfig(model="pcfg", **settings), counts.state())
 
 
 def assert_scores_equal_nltks(search, sentences):

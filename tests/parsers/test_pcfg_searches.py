@@ -47,9 +47,10 @@ def derivation_score(trees, nodes):
 )
 def test_with_no_pruning_each_search_finds_the_charts_best_score(grammar, seed, share, width):
     search = search_for(TRAIN, search="beam", max_width=width, **grammar)
-    trees = search.distribution(SENTENCES, random_mask(SENTENCES, seed, share))
+    mask = random_mask(SENTENCES, seed, share)
+    trees = search.distribution(SENTENCES, mask)
     for pruning in UNPRUNED:
-        found = search.pruned(trees, pruning)
+        found = search.pruned(SENTENCES, mask, pruning)
         torch.testing.assert_close(found.scores, trees.max, rtol=1e-9, atol=0)
         parsed = found.scores.isfinite()
         assert (found.nodes[~parsed] == -1).all()
@@ -60,9 +61,10 @@ def test_with_no_pruning_each_search_finds_the_charts_best_score(grammar, seed, 
 def test_the_same_with_a_real_grammar(treebanks, side):
     gold = list(tv.read_brackets(treebanks / "craft" / "dev.ptb"))
     search = search_for(gold[:1000], search="beam", parents=True, binarisation=side)
-    trees = search.distribution([own.forms for own in gold[1000:] if len(own) <= 14][:40], None)
+    words = [own.forms for own in gold[1000:] if len(own) <= 14][:40]
+    trees = search.distribution(words, None)
     for pruning in UNPRUNED:
-        torch.testing.assert_close(search.pruned(trees, pruning).scores, trees.max)
+        torch.testing.assert_close(search.pruned(words, None, pruning).scores, trees.max)
 
 
 @pytest.mark.parametrize("grammar", GRAMMARS)
@@ -70,23 +72,23 @@ def test_the_same_with_a_real_grammar(treebanks, side):
 def test_pruning_builds_fewer_items_and_its_scores_are_true(grammar, tight, loose):
     search = search_for(TRAIN, search="beam", **grammar)
     trees = search.distribution(SENTENCES, None)
-    found = search.pruned(trees, tight)
+    found = search.pruned(SENTENCES, None, tight)
     parsed = found.scores.isfinite()
     assert parsed.sum() > len(SENTENCES) / 2
-    assert found.items.sum() < search.pruned(trees, loose).items.sum()
+    assert found.items.sum() < search.pruned(SENTENCES, None, loose).items.sum()
     torch.testing.assert_close(derivation_score(trees, found.nodes)[parsed], found.scores[parsed])
 
 
 @pytest.mark.parametrize("pruning", UNPRUNED)
 def test_threads_and_a_lack_of_room_change_nothing(pruning, monkeypatch, thread_count):
     search = search_for(TRAIN, search="beam", markov=0)
-    trees = search.distribution([*SENTENCES, ["Odd", *["unseen"] * 60, "."]], None)
+    words = [*SENTENCES, ["Odd", *["unseen"] * 60, "."]]
     thread_count(1)
-    expected = search.pruned(trees, pruning)
+    expected = search.pruned(words, None, pruning)
     assert expected.items.max() > 512
     monkeypatch.setattr(searches, "_ITEMS", (256, 1 << 18))
     thread_count(3)
-    assert all(map(torch.equal, search.pruned(trees, pruning), expected))
+    assert all(map(torch.equal, search.pruned(words, None, pruning), expected))
 
 
 @pytest.mark.parametrize(

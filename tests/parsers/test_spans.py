@@ -5,7 +5,7 @@ import torch
 
 import tensorvine as tv
 from tensorvine.constraints import Policies
-from tensorvine.parsers.spans.network import Network, as_chart, cell_scores, every_cell
+from tensorvine.parsers.spans.network import SpanNetwork, as_chart, cell_scores, every_cell
 from tests.conftest import SAMPLE, SMALL_ENCODER, training_log
 
 TREES = list(tv.read_brackets(SAMPLE / "train.ptb"))
@@ -28,15 +28,17 @@ def test_two_trees_are_learned_with_their_unary_chains(run, tmp_path):
 
 
 def test_only_open_cells_are_scored_and_hold_phrases(spans_model, monkeypatch):
-    scored, real = [], Network.label_scores
+    scored, real = [], SpanNetwork.label_scores
     monkeypatch.setattr(
-        Network, "label_scores", lambda *given: scored.extend(given[2].T.tolist()) or real(*given)
+        SpanNetwork,
+        "label_scores",
+        lambda *given: scored.extend(given[2].T.tolist()) or real(*given),
     )
     parser = tv.load(spans_model, overrides={"ghp": 0, "unary": 0})
     for tree in TREES[:8]:
         scored.clear()
         (parsed,) = parser.parse(tree.forms)
-        ratios = parser.parser.search.network([tree.forms]).ratios
+        ratios = parser.parser.network([tree.forms]).ratios
         states = Policies(ghp=0, unary=0).mask(ratios, "left").cells("left")
         assert scored == (states == tv.Cell.OPEN).nonzero().tolist()
         assert len(scored) < len(tree) * (len(tree) + 1) / 3
@@ -44,7 +46,7 @@ def test_only_open_cells_are_scored_and_hold_phrases(spans_model, monkeypatch):
 
 
 def test_cell_scores_sum_over_the_labels_and_no_label(spans_model):
-    network = tv.load(spans_model, overrides={"precision": "float32"}).parser.search.network
+    network = tv.load(spans_model, overrides={"precision": "float32"}).parser.network
     encoded = network([tree.forms for tree in TREES[:3]])
     cells, lengths = every_cell(encoded.ratios.lengths), encoded.ratios.lengths
     scores = network.label_scores(encoded, cells)

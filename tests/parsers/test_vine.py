@@ -11,9 +11,8 @@ from torch.testing import assert_close
 from tensorvine import UserError, read_conllu
 from tensorvine.inference.configs import read_config
 from tensorvine.inference.model import Model
-from tensorvine.parsers.vine.counting import VineCounter
 from tensorvine.parsers.vine.estimation import LONG, estimate
-from tensorvine.training.loop import fit
+from tensorvine.parsers.vine.learning import VineLearner
 from tensorvine.treebank import graft, lift
 from tests.conftest import SAMPLE
 from tests.enumeration import all_parses, is_projective_forest
@@ -27,9 +26,9 @@ bounds = pytest.mark.parametrize("k", [None, 2])
 
 def counted(treebank=TRAIN, **settings):
     config = read_config("vine", settings)
-    counter = VineCounter(config)
-    log = fit(counter, treebank)
-    return config, counter.state(), log
+    learner = VineLearner(config, torch.device("cpu"))
+    log = learner.fit(treebank)
+    return config, learner.state(), log
 
 
 def trained(treebank=TRAIN, **settings):
@@ -74,7 +73,7 @@ def test_scores_are_the_maximum_likelihood_probabilities(automata, length, k):
     expected = [sum(math.log(events[e] / contexts[e[0]]) for e in told) for told in stories]
 
     tags, sizes = model.parser.encode(TRAIN)
-    vine = model.parser.distribution(tags, sizes)
+    vine = model.parser.score(tags, sizes).distribution()
     heads = torch.tensor([parse + [-1] * (max(sizes) - len(parse)) for parse in parses])
     assert_close(
         vine.log_prob(heads) + vine.log_partition, torch.tensor(expected), atol=1e-3, rtol=0
@@ -85,8 +84,10 @@ def test_scores_are_the_maximum_likelihood_probabilities(automata, length, k):
 def test_the_output_is_the_likeliest_parse(k):
     model, given = trained(k=k), sentence("PRON VERB ADP NEVER-SEEN NOUN")
     every = all_parses(5, k or 5, k is None)
-    scores = model.parser.distribution(*model.parser.encode([given])).log_prob(
-        torch.tensor(every)[:, None]
+    scores = (
+        model.parser.score(*model.parser.encode([given]))
+        .distribution()
+        .log_prob(torch.tensor(every)[:, None])
     )
     assert scores.isfinite().all()
     assert tuple(next(model.parse(given)).heads) == every[scores.argmax()]

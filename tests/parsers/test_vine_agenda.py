@@ -35,7 +35,7 @@ DEV = SAMPLE / "dev.conllu"
 def test_the_best_score_is_the_charts(automata, bounds, length, sizes, random):
     parser = trained(automata=automata, length=length, search="agenda", **bounds).parser
     batch = [sentence(" ".join(random.choices(TAGS, k=size))) for size in sizes]
-    chart = parser.chart(*parser.encode(batch))
+    chart = parser.score(*parser.encode(batch))
     vine, grammar = chart.distribution(), as_automata(chart, STATES[automata])
     found = best_first(*grammar, chart.frame.lengths, bounded=bool(bounds))
     assert [own.heads for own in parser.predict(batch)] == [

@@ -22,7 +22,7 @@ TAGS = 3
 @st.composite
 def tagged_trees(draw):
     heads = lift(draw(trees(st.integers(1, 12))))
-    return bounds.Tree([draw(st.integers(1, TAGS - 1)) for _ in heads], heads)
+    return bounds.TaggedTree([draw(st.integers(1, TAGS - 1)) for _ in heads], heads)
 
 
 def arcs_of(tree):
@@ -78,7 +78,7 @@ def test_tightening_follows_the_paper(treebank):
 
 def test_an_arc_over_a_broken_one_breaks_too():
     # The paper's footnote 25: 4 depends on 7, which depends on 2.
-    tree = bounds.Tree([0, 0, 0, 1, 0, 0, 0], [2, 0, 2, 7, 4, 7, 2])
+    tree = bounds.TaggedTree([0, 0, 0, 1, 0, 0, 0], [2, 0, 2, 7, 4, 7, 2])
     assert bounds.grafted(tree, lambda kind: 2 if kind[1] == 1 else 9) == [2, 0, 2, 0, 4, 7, 0]
 
 
@@ -100,11 +100,11 @@ def test_the_bounds_are_a_mask_on_the_band():
     free = Model(counted(k=4)[0], state, torch.device("cpu")).parser
     limits = bounds.bounds_on(state.weights["tightening"], config.broken_share, 99)
     encoded, every = typed.encode([sentence("PRON VERB DET ADJ NOUN")]), all_parses(5, 4, False)
-    parses = [bounds.Tree(encoded[0][0].tolist(), heads) for heads in every]
+    parses = [bounds.TaggedTree(encoded[0][0].tolist(), heads) for heads in every]
     fits = torch.tensor([all(n <= limits[kind] for kind, n, _ in arcs_of(p)) for p in parses])
     found, unmasked = (
         vine.log_prob(torch.tensor(every)[:, None])[:, 0] + vine.log_partition
-        for vine in (typed.distribution(*encoded), free.distribution(*encoded))
+        for vine in (typed.score(*encoded).distribution(), free.score(*encoded).distribution())
     )
     assert len(all_parses(5, 1, False)) < fits.sum() < len(every)
     torch.testing.assert_close(found, unmasked.where(fits, -math.inf))

@@ -1,9 +1,11 @@
 import random
+from itertools import count
 
 import pytest
 import torch
 
-from tensorvine.tokenizer import Tokenizer, TokenizerExamples, TokenizerObjective
+from tensorvine.parsers.network.tokenizer_objective import TokenizerObjective
+from tensorvine.tokenizer import Tokenizer, TokenizerExamples, tokenize
 from tensorvine.training.descent import Descent
 from tensorvine.treebank import Sentence, Word
 
@@ -23,6 +25,12 @@ def written(line):
             else:
                 sentence.words.append(Word(form, misc=misc))
     return sentence
+
+
+def segment(passages, tokenizer, choose=lambda runs: None):
+    ids = count(1)
+    for text in tokenize(passages, tokenizer):
+        yield from text.sentences(ids, choose(text.runs()))
 
 
 def objective_for(sentences, epochs):

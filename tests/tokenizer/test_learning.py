@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import torch
 
-from tensorvine.tokenizer import Tokenizer, segment
+from tensorvine.tokenizer import Tokenizer
 from tensorvine.tokenizer.multiword import Expander, learn_rules
 from tensorvine.tokenizer.tokens import best_closings
 from tensorvine.tokenizer.units import find_units
 from tensorvine.treebank.text import from_string
-from tests.tokenizer.conftest import objective_for, trained, written
+from tests.tokenizer.conftest import objective_for, segment, trained, written
 
 
 def forms(text, tokenizer):

@@ -11,10 +11,11 @@ import pytest
 import torch
 
 from tensorvine.errors import UserError
-from tensorvine.tokenizer import Tokenizer, segment, segmenting
+from tensorvine.tokenizer import Tokenizer, segmenting
 from tensorvine.treebank import text
 from tensorvine.treebank.surface import written_tokens
 from tensorvine.treebank.text import from_pieces, from_string
+from tests.tokenizer.conftest import segment
 
 CLUSTERS = [
     "👩\u200d👩\u200d👧",

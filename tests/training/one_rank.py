@@ -21,11 +21,10 @@ from torch import distributed
 from tensorvine.cli import main
 from tensorvine.errors import UserError
 from tensorvine.inference import folders
-from tensorvine.parsers.pcfg.objective import TaggerObjective
-from tensorvine.schedule import Schedule
-from tensorvine.training import checkpoints, descent
-from tensorvine.training import loop as training
-from tensorvine.training.optimizers import Stepper
+from tensorvine.parsers.network.objective import Schedule
+from tensorvine.parsers.pcfg.learning import BoundaryObjective
+from tensorvine.training import checkpoints, descent, loop
+from tensorvine.training.optimizers import Optimizers
 from tensorvine.training.replicas import Replica
 
 RANK = int(os.environ.get("RANK", 0))
@@ -51,9 +50,9 @@ def compared(patch, notes):
     """Notes how far each step's gradient is from that of the whole batch in this one process."""
     finish, wanted = Replica.finish, {}
 
-    def work_out(stepper, batch, *_):
-        parts = [part for part in stepper._objective.parameters() if part.requires_grad]
-        gradients = torch.autograd.grad(stepper._objective(batch), parts, allow_unused=True)
+    def work_out(optimizers, batch, *_):
+        parts = [part for part in optimizers._objective.parameters() if part.requires_grad]
+        gradients = torch.autograd.grad(optimizers._objective(batch), parts, allow_unused=True)
         wanted.clear()
         wanted.update(zip(parts, gradients, strict=True))
         notes.setdefault("batches", []).append(len(batch))
@@ -71,31 +70,31 @@ def compared(patch, notes):
             notes.setdefault("errors", []).append(error.item())
         return loss
 
-    before(patch, Stepper, "step", work_out)
+    before(patch, Optimizers, "step", work_out)
     patch.setattr(Replica, "finish", compare)
 
 
 def with_unused_layer(patch, notes):
-    real = TaggerObjective.__init__
+    real = BoundaryObjective.__init__
 
     def build(objective, *arguments):
         real(objective, *arguments)
         objective.unused = torch.nn.Linear(2, 2)
 
-    patch.setattr(TaggerObjective, "__init__", build)
+    patch.setattr(BoundaryObjective, "__init__", build)
 
 
 def watched(patch, notes):
     """Notes each step's seed and weights, and each write."""
 
-    def note(stepper, *_):
-        weights = sum(part.double().sum().item() for part in stepper._objective.parameters())
+    def note(optimizers, *_):
+        weights = sum(part.double().sum().item() for part in optimizers._objective.parameters())
         notes.setdefault("seeds", []).append(torch.initial_seed())
         notes.setdefault("weights", []).append(weights)
 
-    before(patch, Stepper, "step", note)
-    for owner in (checkpoints, folders, training._Log):
-        before(patch, owner, "save", lambda *_: notes.update(saves=notes.get("saves", 0) + 1))
+    before(patch, Optimizers, "step", note)
+    for owner, name in ((checkpoints, "save"), (folders, "save"), (loop._Run, "save_log")):
+        before(patch, owner, name, lambda *_: notes.update(saves=notes.get("saves", 0) + 1))
 
 
 def one_fast_clock(patch, notes):
@@ -105,9 +104,9 @@ def one_fast_clock(patch, notes):
 
 def scores_that_fall_on_the_first(patch, notes):
     scores = count(0, 1 if RANK else -1)
-    patch.setattr(TaggerObjective, "headline", "score")
-    patch.setattr(TaggerObjective, "validate", lambda *_: {"score": next(scores)})
-    patch.setattr("tensorvine.parsers.pcfg.objective.Schedule", partial(Schedule, patience=1))
+    patch.setattr(BoundaryObjective, "headline", "score")
+    patch.setattr(BoundaryObjective, "validate", lambda *_: {"score": next(scores)})
+    patch.setattr("tensorvine.parsers.pcfg.learning.Schedule", partial(Schedule, patience=1))
 
 
 def slow_scoring(patch, notes):
@@ -117,7 +116,7 @@ def slow_scoring(patch, notes):
         "tensorvine.training.ranks.Ranks.gradient_group", lambda r, _: r.gather() and group()
     )
     sleeps = iter([1.5 * PATIENCE.total_seconds()])
-    before(patch, TaggerObjective, "validate", lambda *_: time.sleep(next(sleeps, 0)))
+    before(patch, BoundaryObjective, "validate", lambda *_: time.sleep(next(sleeps, 0)))
 
 
 def _failing(rank, owner, name, call, patch, notes):
@@ -131,7 +130,7 @@ def _failing(rank, owner, name, call, patch, notes):
 
 
 first_cannot_save = partial(_failing, 0, checkpoints, "save", 8)
-second_fails_in_a_step = partial(_failing, 1, TaggerObjective, "forward", 3)
+second_fails_in_a_step = partial(_failing, 1, BoundaryObjective, "forward", 3)
 
 
 def run(arguments, changes, store):

@@ -12,9 +12,8 @@ import torch
 import tensorvine as tv
 from tensorvine.encoders.precision import has_bfloat16
 from tensorvine.inference import folders
-from tensorvine.schedule import Schedule
-from tensorvine.training import checkpoints, descent
-from tensorvine.training import optimizers as optimizing
+from tensorvine.parsers.network.objective import Schedule
+from tensorvine.training import checkpoints, descent, optimizers
 from tensorvine.training.descent import Descent
 from tensorvine.training.muon import orthogonalised
 from tests.conftest import SAMPLE, sample_training, training_log
@@ -47,7 +46,7 @@ def interrupt(patch, owner, name, call):
 def unfinished(run, tmp_path, monkeypatch):
     folder = tmp_path / "unfinished"
     with monkeypatch.context() as patch:
-        interrupt(patch, optimizing.Stepper, "step", 30)
+        interrupt(patch, optimizers.Optimizers, "step", 30)
         stopped = run(*sample_training("neural", folder), *SHORT)
     assert stopped.status == 130
     assert "--resume goes on" in stopped.err
@@ -60,11 +59,11 @@ def test_a_run_that_is_interrupted_again_and_again_ends_the_same(kind, run, tmp_
     assert run(*sample_training(kind, whole), *SHORT).status == 0
     monkeypatch.setattr(descent, "SECONDS_BETWEEN_PAUSES", 0)
     stops = [
-        (optimizing.Stepper, "step", 1),
-        (optimizing.Stepper, "step", 7),
+        (optimizers.Optimizers, "step", 1),
+        (optimizers.Optimizers, "step", 7),
         (checkpoints, "save", 20),
-        (optimizing.Stepper, "step", 15),
-        *[(optimizing.Stepper, "step", 30)] * (kind == "neural"),  # inside the tokenizer's
+        (optimizers.Optimizers, "step", 15),
+        *[(optimizers.Optimizers, "step", 30)] * (kind == "neural"),  # inside the tokenizer's
         (folders, "save", 1),
         (checkpoints, "remove", 1),
     ]
@@ -127,7 +126,7 @@ def test_an_older_model_stays_whole_until_the_new_one_is_done(
     folder = shutil.copytree(neural_model, tmp_path / "model")
     again = [*sample_training("neural", folder), *SHORT]
     with monkeypatch.context() as patch:
-        interrupt(patch, optimizing.Stepper, "step", 30)
+        interrupt(patch, optimizers.Optimizers, "step", 30)
         run(*again, "--overwrite")
     assert (files(folder), untimed(folder)) == (files(neural_model), untimed(neural_model))
     assert run(*again, "--resume").status == 0
@@ -145,7 +144,7 @@ def test_the_seed_decides_the_weights(run, tmp_path):
 @pytest.mark.slow
 def test_mixed_precision_trains_and_resumes(kind, run, tmp_path, monkeypatch):
     """The steps that CUDA takes, with the CPU's autocast and scaler in their place."""
-    monkeypatch.setattr(optimizing, "half_precision", lambda device: torch.bfloat16)
+    monkeypatch.setattr(optimizers, "half_precision", lambda device: torch.bfloat16)
     # Without the instructions, oneDNN has no bfloat16 LSTM, and torch does not look for its own.
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", has_bfloat16())
     whole, broken = tmp_path / "whole", tmp_path / "broken"
@@ -153,7 +152,7 @@ def test_mixed_precision_trains_and_resumes(kind, run, tmp_path, monkeypatch):
     losses = [entry["loss"] for entry in training_log(whole) if entry.get("network") == "parser"]
     assert losses[-1] < 0.7 * losses[0]
     with monkeypatch.context() as patch:
-        interrupt(patch, optimizing.Stepper, "step", 30)
+        interrupt(patch, optimizers.Optimizers, "step", 30)
         run(*sample_training(kind, broken), *SHORT)
     assert checkpoints.load(broken).stages["parser"].tensors["optimizers.scaler.scale"] > 1
     run(*sample_training(kind, broken), *SHORT, "--resume")
@@ -164,7 +163,7 @@ def test_mixed_precision_trains_and_resumes(kind, run, tmp_path, monkeypatch):
 def test_float32_trains_alike_whatever_the_device_offers(kind, run, tmp_path, monkeypatch):
     settings = ["--set=epochs=1", "--set=precision=float32"]
     assert run(*sample_training(kind, tmp_path / "plain"), *settings).status == 0
-    monkeypatch.setattr(optimizing, "half_precision", lambda device: torch.bfloat16)
+    monkeypatch.setattr(optimizers, "half_precision", lambda device: torch.bfloat16)
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
     run(*sample_training(kind, tmp_path / "offered"), *settings)
     assert files(tmp_path / "plain") == files(tmp_path / "offered")

@@ -1,5 +1,1 @@
 """Søgaard and Kuhn's (2009) linear-time parser over tags, which a tagger constrains."""
-
-from tensorvine.parsers.greedy.parser import GreedyParser
-
-PARSER = GreedyParser

@@ -1,23 +1,29 @@
 """The keys of `configs/greedy.toml`."""
 
+from typing import Annotated
+
 from pydantic import Field
 
-from tensorvine.parsers.dependency.constraints import (
-    CONSTRAINT_NAMES,
+from tensorvine.parsers.config import Smoothing, key
+from tensorvine.parsers.dependency.config import (
+    CONSTRAINTS,
     EVERY_CONSTRAINT,
-    TAGGER_KEYS,
     ConstraintNames,
+    TaggedConfig,
 )
-from tensorvine.parsers.dependency.tagged import TaggedConfig
 
 
 class GreedyConfig(TaggedConfig):
-    fixed_by_training = ("model", "tags", "k", "smoothing", *TAGGER_KEYS)
-
-    constraints: ConstraintNames = Field(EVERY_CONSTRAINT, description=CONSTRAINT_NAMES)
-    repair: bool = Field(True, description="true or false")
-    k: int = Field(20, ge=1, le=100, description="a whole number from 1 to 100")
-    smoothing: float = Field(3.0, ge=1e-6, le=1e6, description="a number from 1e-6 to 1e6")
+    constraints: ConstraintNames = key(EVERY_CONSTRAINT, CONSTRAINTS)
+    repair: bool = key(
+        True,
+        "make each graph one tree, by moving one word of each cycle and each extra root. `false` "
+        "writes the graphs as they are, which may not be valid CoNLL-U",
+    )
+    k: Annotated[int, Field(ge=1, le=100)] = key(
+        20, "the longest arc; the dev file tightens it for each tag", fixed=True
+    )
+    smoothing: Smoothing = key(3.0, "the imagined counts added to each weight", fixed=True)
 
     @property
     def bounds_name(self) -> str:

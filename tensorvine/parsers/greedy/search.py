@@ -1,9 +1,7 @@
 """Lays sentences out for the kernel, and runs it."""
 
 from collections.abc import Mapping
-from functools import cache
 from itertools import chain
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +19,7 @@ Bounds = Int[np.ndarray, "tags roles sides"]
 _GIVEN = 2.0  # firmer than any probability
 
 
-class Arcs(NamedTuple):
+class ArcTypes(NamedTuple):
     """The arc to each word. A root's has the head tag -1, and length 0."""
 
     head_tags: Int[np.ndarray, " words"]
@@ -29,7 +27,7 @@ class Arcs(NamedTuple):
     lengths: Int[np.ndarray, " words"]
 
 
-class Batch(NamedTuple):
+class TagBatch(NamedTuple):
     """Sentences end to end."""
 
     tags: Int[np.ndarray, " words"]
@@ -37,28 +35,28 @@ class Batch(NamedTuple):
     forced: Int[np.ndarray, " words"]
     firmness: Float[np.ndarray, " words"]  # repair moves the least firm heads
 
-    def under(self, decisions: Decisions) -> "Batch":
+    def under(self, decisions: Decisions) -> "TagBatch":
         inside = np.arange(decisions.heads.shape[1]) < np.diff(self.starts)[:, None]
         forced, firmness = (part.numpy()[inside] for part in decisions)
         return self._replace(forced=forced, firmness=firmness)
 
-    def given(self, sentences: list[Sentence]) -> "Batch":
+    def given(self, sentences: list[Sentence]) -> "TagBatch":
         heads = np.array([FREE if h is None else h for own in sentences for h in own.heads])
         return self._replace(
             forced=np.where(heads == FREE, self.forced, heads),
             firmness=np.where(heads == FREE, self.firmness, np.float32(_GIVEN)),
         )
 
-    def only(self, kept: Bool[np.ndarray, " batch"]) -> "Batch":
+    def only(self, kept: Bool[np.ndarray, " batch"]) -> "TagBatch":
         lengths = np.diff(self.starts)
         words, starts = np.repeat(kept, lengths), np.append(0, lengths[kept].cumsum())
-        return Batch(self.tags[words], starts, self.forced[words], self.firmness[words])
+        return TagBatch(self.tags[words], starts, self.forced[words], self.firmness[words])
 
-    def arcs(self, heads: Int[np.ndarray, " words"]) -> Arcs:
+    def arcs(self, heads: Int[np.ndarray, " words"]) -> ArcTypes:
         offsets = heads - 1 + np.repeat(self.starts[:-1], np.diff(self.starts))
         offsets = np.where(heads > 0, offsets - np.arange(len(heads)), 0)
         head_tags = np.where(heads > 0, self.tags[np.arange(len(heads)) + offsets], -1)
-        return Arcs(head_tags, (offsets > 0).astype(np.int64), abs(offsets))
+        return ArcTypes(head_tags, (offsets > 0).astype(np.int64), abs(offsets))
 
 
 class Graphs(NamedTuple):
@@ -66,12 +64,7 @@ class Graphs(NamedTuple):
     cycles: Int[np.ndarray, " batch"]  # before any repair
 
 
-@cache
-def _kernels() -> ModuleType:
-    return import_kernels("tensorvine.search.greedy")
-
-
-class Search:
+class GreedySearch:
     def __init__(self, config: GreedyConfig, state: State) -> None:
         self._config = config
         self._numbers: Mapping[str, int] = {
@@ -82,16 +75,16 @@ class Search:
     def loosest(self) -> Bounds:
         return np.full((len(self._roots), 2, 2), self._config.k, np.int64)
 
-    def batch(self, sentences: list[Sentence]) -> Batch:
+    def batch(self, sentences: list[Sentence]) -> TagBatch:
         names = chain.from_iterable(map(self._config.tags_of, sentences))
         tags = np.array([self._numbers.get(name, 0) for name in names], np.int64)
         starts = np.cumsum([0, *map(len, sentences)], dtype=np.int64)
-        return Batch(tags, starts, np.full_like(tags, FREE), np.zeros(len(tags), np.float32))
+        return TagBatch(tags, starts, np.full_like(tags, FREE), np.zeros(len(tags), np.float32))
 
-    def run(self, batch: Batch, bounds: Bounds, *, repair: bool) -> Graphs:
+    def run(self, batch: TagBatch, bounds: Bounds, *, repair: bool) -> Graphs:
         lengths = np.diff(batch.starts)
         graphs = Graphs(np.empty_like(batch.tags), np.empty_like(lengths))
         scratch = np.empty((2, lengths.max()), np.int64)
         weights = self._arcs, self._roots, bounds
-        _kernels().parse(*batch, *weights, repair, *graphs, scratch)
+        import_kernels("tensorvine.search.greedy").parse(*batch, *weights, repair, *graphs, scratch)
         return graphs

@@ -11,9 +11,9 @@ from torch import Tensor
 from tensorvine.constraints.decisions import FREE, QUESTIONS
 from tensorvine.parsers.base import State
 from tensorvine.parsers.dependency.constraints import saved_tagger
-from tensorvine.parsers.dependency.head_tagging import head_scores, tuning_sentences
+from tensorvine.parsers.dependency.learning import head_scores, tuning_sentences
 from tensorvine.parsers.greedy.config import GreedyConfig
-from tensorvine.parsers.greedy.search import Batch, Bounds, Search
+from tensorvine.parsers.greedy.search import Bounds, GreedySearch, TagBatch
 from tensorvine.treebank import Sentence
 
 _LENGTHS = (0, 1, 2, 3, 4, 5, 7, 10, 15, 25, 50)
@@ -25,7 +25,7 @@ def tuned_bounds(
     config: GreedyConfig, state: State, device: torch.device, dev: list[Sentence]
 ) -> dict[str, Tensor]:
     """For each set of constraints that the model can be loaded with, as if trained with it."""
-    dev, search = tuning_sentences(dev), Search(config, state)
+    dev, search = tuning_sentences(dev), GreedySearch(config, state)
     free = search.batch(dev)
     gold = np.concatenate([sentence.known_heads() for sentence in dev])
     tuned = {"bounds.none": best_bounds(search, free, gold)}
@@ -38,7 +38,7 @@ def tuned_bounds(
     return {name: torch.from_numpy(bounds) for name, bounds in tuned.items()}
 
 
-def best_bounds(search: Search, batch: Batch, gold: Int[np.ndarray, " words"]) -> Bounds:
+def best_bounds(search: GreedySearch, batch: TagBatch, gold: Int[np.ndarray, " words"]) -> Bounds:
     """One bound at a time, from the commonest tag. It moves only if more heads come out right.
 
     Heads are counted after repair, which is what most users get.
@@ -56,8 +56,8 @@ def best_bounds(search: Search, batch: Batch, gold: Int[np.ndarray, " words"]) -
 
 
 def gains_by_length(
-    search: Search,
-    batch: Batch,
+    search: GreedySearch,
+    batch: TagBatch,
     gold: Int[np.ndarray, " words"],
     bounds: Bounds,
     place: tuple[int, int, int],

@@ -1,52 +1,77 @@
-"""What the neural kinds of model share: the encoder, its keys, its schedule and its storage."""
+"""The encoder of `neural` and `spans`: its config keys and schedule, and how it is built."""
 
-from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Literal
 
 import torch
-from pydantic import Field, PositiveInt
-from torch import Tensor, nn
+from pydantic import Field
+from torch import Tensor
 
 from tensorvine.encoders.features import KINDS, commonest_features
 from tensorvine.encoders.int8 import speed_up
 from tensorvine.encoders.pretrained import PretrainedEncoder
 from tensorvine.encoders.recurrent import BiLSTM
 from tensorvine.encoders.small import SmallEncoder
-from tensorvine.parsers.base import Auto, Config, OrNone, State
-from tensorvine.schedule import Schedule
+from tensorvine.parsers.base import State
+from tensorvine.parsers.config import (
+    PRECISION,
+    SEED,
+    Auto,
+    Config,
+    Depth,
+    Limit,
+    Positive,
+    Precision,
+    Seed,
+    Size,
+    called,
+    key,
+)
+from tensorvine.parsers.network.objective import Schedule
+from tensorvine.parsers.network.weights import AnyNetwork, restored
 
 Encoder = SmallEncoder | PretrainedEncoder
 Rate = Annotated[float, Field(gt=0, le=1)]
-_SCALE = ".scale"
 
 
 class NetworkConfig(Config):
-    fixed_by_training: ClassVar[tuple[str, ...]] = (
-        *("model", "encoder", "features", "embedding", "hidden", "layers", "dropout", "storage"),
-        *("epochs", "patience", "batch_words", "learning_rate", "encoder_learning_rate", "seed"),
+    encoder: Annotated[str, Field(min_length=1), called("lstm, or a Hugging Face model")] = key(
+        "lstm", "a model's name, such as `FacebookAI/roberta-base`, or its folder", fixed=True
+    )
+    features: Positive = key(
+        45_000, "`lstm`: how many of the commonest features get a vector", fixed=True
+    )
+    embedding: Size = key(128, "`lstm`: the size of a word's vector", fixed=True)
+    hidden: Size = key(160, "`lstm`: the size of its state in each direction", fixed=True)
+    layers: Depth = key(3, "`lstm`: its number of layers", fixed=True)
+    dropout: Annotated[float, Field(ge=0, lt=1)] = key(
+        0.25, "the share of units that training drops", fixed=True
+    )
+    precision: Precision = PRECISION
+    storage: Literal["float32", "int8"] = key(
+        "float32",
+        "`int8` saves matrices in a quarter of the space, with a scale for each row",
+        fixed=True,
     )
 
-    encoder: str = Field("lstm", min_length=1, description="lstm, or a Hugging Face model")
-    features: int = Field(45_000, ge=1, description="a whole number from 1")
-    embedding: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
-    hidden: int = Field(160, ge=1, le=4096, description="a whole number from 1 to 4096")
-    layers: int = Field(3, ge=1, le=16, description="a whole number from 1 to 16")
-    dropout: float = Field(0.25, ge=0, lt=1, description="a number from 0, below 1")
-    precision: Literal["auto", "float32"] = Field("auto", description="auto or float32")
-    storage: Literal["float32", "int8"] = Field("float32", description="float32 or int8")
-
-    epochs: PositiveInt | Auto = Field("auto", description="a whole number from 1, or auto")
-    patience: Annotated[PositiveInt | None, OrNone] = Field(
-        20, description="a whole number from 1, or none"
+    epochs: Positive | Auto = key(
+        "auto",
+        "`auto` is 50 for `neural` and 10 for `spans`; 5 with a pretrained encoder",
+        fixed=True,
     )
-    batch_words: PositiveInt | Auto = Field("auto", description="a whole number from 1, or auto")
-    learning_rate: Rate | Auto = Field("auto", description="a number above 0, up to 1, or auto")
-    encoder_learning_rate: Rate = Field(1e-4, description="a number above 0, up to 1")
-    seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
-
-    @property
-    def training_seed(self) -> int:
-        return self.seed
+    patience: Limit = key(20, "stop after this many epochs without a better dev score", fixed=True)
+    batch_words: Positive | Auto = key(
+        "auto", "padding included. `auto` is 1,500; 500 with a pretrained encoder", fixed=True
+    )
+    learning_rate: Rate | Auto = key(
+        "auto",
+        "it falls in a line to 0. `auto` is 0.006; 0.002 with a pretrained encoder",
+        fixed=True,
+    )
+    encoder_learning_rate: Rate = key(
+        1e-4, "the rate for a pretrained encoder, whose piece vectors stay fixed", fixed=True
+    )
+    seed: Seed = SEED
 
     @property
     def pretrained(self) -> bool:
@@ -57,7 +82,7 @@ class NetworkConfig(Config):
         return self.precision == "auto"
 
     def schedule(self, usual_epochs: int) -> Schedule:
-        """For an objective that holds the encoder as `network.encoder`."""
+        """Return the schedule of an objective that holds the encoder as `network.encoder`."""
         usual = (
             Schedule(5, 0.002, 500, weight_decay=0.01, warmup=0.06)
             if self.pretrained
@@ -69,7 +94,7 @@ class NetworkConfig(Config):
             "batch_size": self.batch_words,
         }
         return usual._replace(
-            **{key: value for key, value in given.items() if value != "auto"},  # type: ignore[arg-type]
+            **{name: value for name, value in given.items() if value != "auto"},  # type: ignore[arg-type]
             largest_gradient=1.0,
             fast=self.fast,
             patience=self.patience,
@@ -77,16 +102,15 @@ class NetworkConfig(Config):
         )
 
 
-def new_encoder(config: NetworkConfig, words: Mapping[str, int]) -> Encoder:
-    """`words` counts the training set's forms."""
+def new_encoder(config: NetworkConfig, form_counts: Mapping[str, int]) -> Encoder:
     if config.pretrained:
         return PretrainedEncoder.fetched(config.encoder, config.dropout / 2)
-    counts = commonest_features(words, config.features)
+    counts = commonest_features(form_counts, config.features)
     return _small(config, counts, 0.02 * torch.randn(KINDS + len(counts), config.embedding))
 
 
 def saved_encoder(config: NetworkConfig, state: State) -> Encoder:
-    """Of the right shape for `restore`."""
+    """Build an encoder of the saved one's shape, without its weights."""
     if config.pretrained:
         return PretrainedEncoder.described(state.vocabularies["encoder"], config.dropout / 2)
     features = state.weights["network.encoder.embedding.features"].tolist()
@@ -101,28 +125,16 @@ def _small(config: NetworkConfig, counts: Mapping[int, int], table: Tensor) -> S
     )
 
 
-def stored(config: NetworkConfig, **modules: nn.Module) -> dict[str, Tensor]:
-    """Each module's weights under its name. With int8, each row of a matrix has its own scale."""
-    weights = {}
-    for name, part in nn.ModuleDict(modules).state_dict().items():
-        part = part.to("cpu", copy=True).contiguous()
-        if config.storage == "int8" and part.dim() == 2 and part.is_floating_point():
-            scale = part.abs().amax(1, keepdim=True).clamp_min(1e-12) / 127
-            part, weights[name + _SCALE] = (part / scale).round().to(torch.int8), scale
-        weights[name] = part
-    return weights
-
-
-def restore(
-    config: NetworkConfig, weights: Mapping[str, Tensor], device: torch.device, **modules: nn.Module
-) -> None:
-    """The inverse of `stored`. It leaves the modules ready to parse."""
-    whole = nn.ModuleDict(modules)
-    own = {name for name in weights if name.partition(".")[0] in modules}
-    scaled = {name for name in own if name + _SCALE in own}
-    plain = {name: weights[name] for name in own - {name + _SCALE for name in scaled}}
-    whole.load_state_dict(plain | {name: plain[name] * weights[name + _SCALE] for name in scaled})
-    whole.to(device).eval().requires_grad_(False)
+def for_parsing(
+    name: str,
+    weights: Mapping[str, Tensor],
+    build: Callable[[], AnyNetwork],
+    config: NetworkConfig,
+    device: torch.device,
+) -> AnyNetwork:
+    """Restore a network without gradients, and on int8 kernels where the config allows them."""
+    network = restored(name, weights, build, device).requires_grad_(False)
     # A transformer has a few huge activations, which 8 bits cannot hold beside the rest.
     if config.fast and device.type == "cpu" and not config.pretrained:
-        speed_up(whole)
+        speed_up(network)
+    return network

@@ -1,4 +1,4 @@
-"""Keeps several networks in one table of weights, each under a prefix."""
+"""Stores networks in a model's one table of weights, each under a name of its own."""
 
 from collections.abc import Callable, Mapping
 from typing import TypeVar
@@ -6,20 +6,35 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-Network = TypeVar("Network", bound=nn.Module)
-
-
-def prefixed(prefix: str, network: nn.Module) -> dict[str, Tensor]:
-    return {prefix + name: part.cpu().clone() for name, part in network.state_dict().items()}
+AnyNetwork = TypeVar("AnyNetwork", bound=nn.Module)
+_SCALE = ".scale"
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Select the tensors whose names have this prefix, and take it off."""
     return {name[len(prefix) :]: part for name, part in tensors.items() if name.startswith(prefix)}
 
 
-def rebuilt(prefix: str, weights: Mapping[str, Tensor], build: Callable[[], Network]) -> Network:
-    """The inverse of `prefixed`. A weight that is missing or left over is an error."""
+def stored(name: str, network: nn.Module, storage: str = "float32") -> dict[str, Tensor]:
+    """Copy a network's weights. With `int8` storage, each row of a matrix gets its own scale."""
+    weights = {}
+    for key, part in network.state_dict(prefix=f"{name}.").items():
+        part = part.to("cpu", copy=True).contiguous()
+        if storage == "int8" and part.dim() == 2 and part.is_floating_point():
+            scale = part.abs().amax(1, keepdim=True).clamp_min(1e-12) / 127
+            part, weights[key + _SCALE] = (part / scale).round().to(torch.int8), scale
+        weights[key] = part
+    return weights
+
+
+def restored(
+    name: str, weights: Mapping[str, Tensor], build: Callable[[], AnyNetwork], device: torch.device
+) -> AnyNetwork:
+    """Build a network and load what `stored` kept. A missing or extra weight is an error."""
+    own = under(f"{name}.", weights)
+    for key in [key for key in own if key + _SCALE in own]:
+        own[key] = own[key] * own.pop(key + _SCALE)
     with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
         network = build()
-    network.load_state_dict(under(prefix, weights))
-    return network.eval()
+    network.load_state_dict(own)
+    return network.to(device).eval()

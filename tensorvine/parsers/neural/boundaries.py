@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from tensorvine.corpus.batches import by_length
 from tensorvine.distributions import VineCRF
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.parsers.neural.network import Network
+from tensorvine.parsers.neural.network import DependencyNetwork
 from tensorvine.tokenizer import Run
 
 # What the vine's vote adds to the tagger's log odds, or takes from them.
@@ -19,8 +19,13 @@ _WIDEST_ARC = 256
 
 
 @torch.inference_mode()
-def sentence_ends(config: NeuralConfig, network: Network, runs: list[Run]) -> list[list[int]]:
-    """A run is parsed only if the vote could change one of the tagger's decisions."""
+def sentence_ends(
+    config: NeuralConfig, network: DependencyNetwork, runs: list[Run]
+) -> list[list[int]]:
+    """Count the words up to the end of each sentence of each run.
+
+    A run is parsed only if the vine's vote could change one of the tagger's decisions.
+    """
     vote = VOTES[config.boundaries]
     odds = [np.array(run.odds[:-1]) for run in runs]
     doubted = [index for index, own in enumerate(odds) if (abs(own) < vote).any()]
@@ -35,7 +40,7 @@ def sentence_ends(config: NeuralConfig, network: Network, runs: list[Run]) -> li
 
 
 def uncovered_gaps(heads: Int[np.ndarray, " words"]) -> Bool[np.ndarray, " words-1"]:
-    """Whether no arc passes over the gap after each word."""
+    """Tell whether no arc passes over the gap after each word."""
     word = np.flatnonzero(heads > 0)
     left, right = np.sort([word, heads[word] - 1], axis=0)
     opened = np.bincount(left, minlength=len(heads)) - np.bincount(right, minlength=len(heads))

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorvine.charts.vine.band import keep, open_slots, open_words
-from tensorvine.parsers.dependency.decoding import Chart, Heads
+from tensorvine.parsers.dependency.base import ArcScores, Heads
 
 # Each word's band, and then its root score.
 Choices = Float[Tensor, "batch words slots+1"]
@@ -28,7 +28,7 @@ def joined(arcs: Float[Tensor, "batch words slots"], root: Float[Tensor, "batch 
     return torch.cat([arcs, root[..., None]], 2)
 
 
-def choices_of(chart: Chart) -> Choices:
+def choices_of(chart: ArcScores) -> Choices:
     frame, words = chart.frame, chart.root.shape[1]
     arcs = keep(chart.arcs, open_slots(frame, words))
     return joined(arcs, keep(chart.root, open_words(frame, words)))

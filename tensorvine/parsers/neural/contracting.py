@@ -12,113 +12,83 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.contraction import Cascade, LimitError, Parse
-from tensorvine.parsers.base import Request
-from tensorvine.parsers.dependency import decoding
-from tensorvine.parsers.dependency.decoding import Chart, Heads
+from tensorvine.parsers.dependency.base import ArcScores, Heads
+from tensorvine.parsers.dependency.decoding import ChartSearch
 from tensorvine.parsers.neural.candidates import Candidates, Choices, choices_of, joined, pruned
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.treebank import Sentence
 
 RelationScores = Callable[[Heads], Float[Tensor, "batch words relations"]]
 
 FALLBACKS = ("too_few_levels", "too_large", "unsatisfied")
-# Hand-written constraints may need heads that the model thinks unlikely.
+# A user's constraints may need heads that the model thinks unlikely.
 _LOOSER = 1e-3
 _ROUNDING = 1e-3  # of a tree's score, for each word
 
 
-class Decoder:
-    """It counts the sentences that fall back to the chart, by cause."""
-
-    def __init__(
-        self,
-        config: NeuralConfig,
-        relations: Sequence[str],
-        tag_set: Sequence[str],
-        counts: Counter[str],
-    ) -> None:
-        self.config, self.counts = config, counts
-        self.cascade = Cascade(
-            single_root=config.single_root,
-            levels=config.levels,
-            planes=config.planes,
-            require=config.require,
-            forbid=config.forbid,
-            relations=relations,
-            tag_set=tag_set,
-            most_arcs=config.most_arcs,
-        )
-        counts.update(dict.fromkeys(FALLBACKS, 0))
-        if config.planes > 1 and not config.crossing:
-            message = "this model was trained without crossing=true, so crossing arcs will be poor"
-            warnings.warn(message, stacklevel=1)
-
-    def answer(
-        self,
-        chart: Chart,
-        sentences: list[Sentence],
-        request: Request,
-        complete: Callable[[Heads], list[Sentence]],
-        tags: Sequence[Sequence[str]],
-        relation_scores: RelationScores,
-    ) -> list[list[Sentence]]:
-        labels: dict[tuple[int, ...], list[str]] = {}
-
-        def labelled(heads: Heads) -> list[Sentence]:
-            found = complete(heads)
-            for row, sentence in enumerate(found if labels else []):
-                chosen = labels.get((row, *sentence.known_heads()), [])
-                for word, label in zip(sentence.words, chosen, strict=False):
-                    word.deprel = label
-            return found
-
-        def trees(held: Chart) -> _Trees:
-            return _Trees(self, held, tags, relation_scores, labels)
-
-        return decoding.answer(chart, sentences, request, labelled, trees=trees)
+def new_cascade(config: NeuralConfig, relations: Sequence[str], tag_set: Sequence[str]) -> Cascade:
+    if config.planes > 1 and not config.crossing:
+        message = "this model was trained without crossing=true, so crossing arcs will be poor"
+        warnings.warn(message, stacklevel=1)
+    return Cascade(
+        single_root=config.single_root,
+        levels=config.levels,
+        planes=config.planes,
+        require=config.require,
+        forbid=config.forbid,
+        relations=relations,
+        tag_set=tag_set,
+        most_arcs=config.most_arcs,
+    )
 
 
-class _Trees:
-    """Stands in for a `VineCRF`. Where constraints choose relations, it leaves them in `labels`.
+class CascadeSearch(ChartSearch):
+    """`counts` gets the sentences that fall back to the chart, by cause.
 
     With several planes, probabilities are those of each word choosing its head alone.
     """
 
     def __init__(
         self,
-        decoder: Decoder,
-        chart: Chart,
+        config: NeuralConfig,
+        cascade: Cascade,
+        counts: Counter[str],
         tags: Sequence[Sequence[str]],
         relation_scores: RelationScores,
-        labels: dict[tuple[int, ...], list[str]],
+        scores: ArcScores,
     ) -> None:
-        self._config, self._cascade, self._counts = decoder.config, decoder.cascade, decoder.counts
-        self._tags, self._relation_scores, self._labels = tags, relation_scores, labels
-        self._chart, self._vine, self._choices = chart, chart.distribution(), choices_of(chart)
-        self._constrained = self._cascade.constraint.acceptor is not None
+        super().__init__(scores)
+        self._config, self._cascade, self._counts = config, cascade, counts
+        self._tags, self._relation_scores = tags, relation_scores
+        self._choices = choices_of(scores)
+        self._constrained = cascade.constraint.acceptor is not None
+        # The relations that the constraints chose, by a sentence's row and then its heads.
+        self._labels: dict[tuple[int, ...], list[str]] = {}
 
     @cached_property
     def _alone(self) -> Choices | None:
         return self._choices.softmax(2).nan_to_num(0) if self._config.planes > 1 else None
 
-    @property
     def marginals(self) -> tuple[Tensor, Tensor]:
         if self._alone is None:
-            return self._vine.marginals
+            return self.vine.marginals
         return self._alone[..., :-1], self._alone[..., -1]
 
-    @property
-    def log_partition(self) -> Float[Tensor, " batch"]:
+    def best(self) -> Heads:
+        return self._ranked(1)[1][0]
+
+    def k_best(self, k: int) -> tuple[Float[Tensor, "k batch"], Int[Tensor, "k batch words"]]:
+        scores, heads = self._ranked(k)
         if self._alone is None:
-            return self._vine.log_partition
-        return self._choices.logsumexp(2).nan_to_num(neginf=0).sum(1)
+            return scores - self.vine.log_partition, heads
+        return scores - self._choices.logsumexp(2).nan_to_num(neginf=0).sum(1), heads
 
-    @property
-    def mode(self) -> Heads:
-        return self.topk(1)[1][0]
+    def relations(self, heads: Heads) -> dict[int, list[str]]:
+        rows = enumerate(zip(heads.tolist(), self.scores.lengths, strict=True))
+        trees = ((row, *own[:length]) for row, (own, length) in rows)
+        return {tree[0]: self._labels[tree] for tree in trees if tree in self._labels}
 
-    def topk(self, k: int) -> tuple[Float[Tensor, "k batch"], Int[Tensor, "k batch words"]]:
-        vine = self._vine
+    def _ranked(self, k: int) -> tuple[Float[Tensor, "k batch"], Int[Tensor, "k batch words"]]:
+        vine = self.vine
         ranked = vine.topk(k) if k > 1 else (vine.max[None], vine.mode[None])
         scores, heads = (part.clone().numpy() for part in ranked)
         for row, parses in self._parses(k).items():
@@ -130,15 +100,15 @@ class _Trees:
         return torch.from_numpy(scores), torch.from_numpy(heads)
 
     def _parses(self, k: int) -> dict[int, list[Parse]]:
-        """Of each sentence that does not fall back."""
+        """Return the cascade's parses of each sentence that does not fall back."""
         found: dict[int, list[Parse]] = {}
-        charts_best, chances = self._vine.max.tolist(), joined(*self._vine.marginals)
+        charts_best, chances = self.vine.max.tolist(), joined(*self.vine.marginals)
         pending = [row for row, best in enumerate(charts_best) if best > -math.inf]
         threshold = self._config.arc_threshold
         for least in (threshold, threshold * _LOOSER)[: 1 + self._constrained]:
             if not pending:
                 break
-            candidates = pruned(self._choices, chances, self._alone, self._vine.mode, least)
+            candidates = pruned(self._choices, chances, self._alone, self.vine.mode, least)
             search, rows, pending = self._search(candidates), pending, []
             for row in rows:
                 try:
@@ -147,7 +117,7 @@ class _Trees:
                     self._counts["too_large"] += 1
                     continue
                 # The chart's tree is on offer, so only a lack of levels can lose it.
-                floor = charts_best[row] - _ROUNDING * self._chart.lengths[row]
+                floor = charts_best[row] - _ROUNDING * self.scores.lengths[row]
                 if parses and (self._constrained or parses[0].score >= floor):
                     found[row] = parses
                 else:
@@ -173,7 +143,7 @@ class _Trees:
     def _relation_losses(
         self, heads: Int[Tensor, "batch words candidates"]
     ) -> tuple[Float[np.ndarray, "batch words candidates classes"], np.ndarray | None]:
-        """How far each class's best relation is below the arc's best, and which it is."""
+        """Find each class's best relation, and how far it is below the arc's best."""
         if len(self._cascade.constraint.classes) == 1:
             return np.zeros((*heads.shape, 1)), None
         found = []

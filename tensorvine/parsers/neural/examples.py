@@ -9,16 +9,16 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from tensorvine.parsers.dependency.fitting import fitted
+from tensorvine.parsers.dependency.given_heads import fitted
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.parsers.neural.network import Vocabularies
+from tensorvine.parsers.neural.network import NeuralVocabularies
 from tensorvine.treebank import Sentence, lift
 from tensorvine.treebank.text import starts_paragraph
 
 _PARAGRAPH_WORDS, _MOST_FEATS = 80, 300
 
 
-class Answers(NamedTuple):
+class GoldColumns(NamedTuple):
     """-1 is unknown, or padding."""
 
     heads: Int[Tensor, "batch words"]
@@ -30,7 +30,7 @@ class Answers(NamedTuple):
     inside: Bool[Tensor, "batch words"]
 
 
-class Examples:
+class NeuralExamples:
     def __init__(self, config: NeuralConfig) -> None:
         self._config = config
         self.forms: list[list[str]] = []
@@ -44,9 +44,9 @@ class Examples:
         self._of_roots: set[str] = set()
         self._of_arcs: set[str] = set()
 
-    def vocabularies(self) -> Vocabularies:
+    def vocabularies(self) -> NeuralVocabularies:
         seen = (sorted(names - {"_"}) for names in (self._of_roots, self._of_arcs))
-        return Vocabularies(list(self.upos), list(self.xpos), list(self.relations), *seen)
+        return NeuralVocabularies(list(self.upos), list(self.xpos), list(self.relations), *seen)
 
     def add(self, sentence: Sentence) -> Counter[str]:
         """Crossing arcs are lifted, and heads that the chart cannot hold are summed over.
@@ -91,7 +91,7 @@ class Examples:
         self.forms.append(sentence.forms)
         self._answers.append(np.array(columns, np.int32))
 
-    def batch(self, runs: list[range], device: torch.device) -> tuple[list[list[str]], Answers]:
+    def batch(self, runs: list[range], device: torch.device) -> tuple[list[list[str]], GoldColumns]:
         """The sentences of each run are joined."""
         forms = [[form for row in rows for form in self.forms[row]] for rows in runs]
         table = np.full((7, len(runs), max(map(len, forms))), -1)
@@ -103,7 +103,7 @@ class Examples:
                 own[:2] += start * (own[:2] > 0)
                 start += own.shape[1]
         *columns, inside = torch.from_numpy(table).to(device)
-        return forms, Answers._make([*columns, inside > 0])
+        return forms, GoldColumns._make([*columns, inside > 0])
 
 
 def _inside(heads: Sequence[int | None], k: int) -> list[int | None]:

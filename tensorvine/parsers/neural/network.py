@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, pad
 
 from tensorvine.encoders.precision import fastest
 from tensorvine.encoders.recurrent import Vectors
-from tensorvine.parsers.dependency.decoding import WIDEST_ARC
+from tensorvine.parsers.dependency.base import WIDEST_ARC
 from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.neural.config import NeuralConfig
 
@@ -20,7 +21,7 @@ _LENGTHS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, 31)
 _OFFSETS = 2 * len(_LENGTHS) + 1
 
 
-class Vocabularies(NamedTuple):
+class NeuralVocabularies(NamedTuple):
     upos: list[str]
     xpos: list[str]
     relations: list[str]
@@ -28,7 +29,7 @@ class Vocabularies(NamedTuple):
     of_arcs: list[str]
 
 
-class Encoded(NamedTuple):
+class WordRoles(NamedTuple):
     """Each word as a dependent and as a head: for arcs, and then for relations."""
 
     vectors: Vectors
@@ -38,8 +39,8 @@ class Encoded(NamedTuple):
     relation_heads: Vectors
 
 
-class Network(nn.Module):
-    def __init__(self, config: NeuralConfig, encoder: Encoder, names: Vocabularies) -> None:
+class DependencyNetwork(nn.Module):
+    def __init__(self, config: NeuralConfig, encoder: Encoder, names: NeuralVocabularies) -> None:
         super().__init__()
         self._config, self.encoder = config, encoder
         self._tag_counts = [len(names.upos), len(names.xpos)]
@@ -57,42 +58,42 @@ class Network(nn.Module):
     def device(self) -> torch.device:
         return self.offsets.device
 
-    def forward(self, sentences: Sequence[Sequence[str]]) -> Encoded:
+    def forward(self, sentences: Sequence[Sequence[str]]) -> WordRoles:
         with fastest(self.device, allowed=self._config.fast):
             vectors = self.encoder(sentences)
             roles = leaky_relu(self.roles(vectors), 0.1, inplace=True)
         roles = self.dropout(roles.float().mT).mT
-        return Encoded(vectors, *roles.split([_ARC, _ARC, _RELATION, _RELATION], 2))
+        return WordRoles(vectors, *roles.split([_ARC, _ARC, _RELATION, _RELATION], 2))
 
-    def tag_scores(self, encoded: Encoded) -> list[Float[Tensor, "batch words tags"]]:
+    def tag_scores(self, roles: WordRoles) -> list[Float[Tensor, "batch words tags"]]:
         """For UPOS and XPOS."""
         with fastest(self.device, allowed=self._config.fast):
-            scores = self.tags(encoded.vectors)
+            scores = self.tags(roles.vectors)
         return list(scores.float()[..., : sum(self._tag_counts)].split(self._tag_counts, 2))
 
     def arc_scores(
-        self, encoded: Encoded, widest: int = WIDEST_ARC
+        self, roles: WordRoles, widest: int = WIDEST_ARC
     ) -> tuple[Float[Tensor, "batch words slots"], Float[Tensor, "batch words 2"]]:
         """The band, and the root scores of a sentence and of a paragraph."""
-        k = min(widest, self._config.bound(encoded.vectors.shape[1]))
-        wanted, by_offset, roots = self.wanted(encoded.arc_dependents).split([_ARC, _OFFSETS, 2], 2)
+        k = min(widest, self._config.bound(roles.vectors.shape[1]))
+        wanted, by_offset, roots = self.wanted(roles.arc_dependents).split([_ARC, _OFFSETS, 2], 2)
         classes = _offset_classes(torch.arange(-k, k + 1, device=self.device))
         spread = nn.functional.one_hot(classes, _OFFSETS).T.to(by_offset.dtype)
         arcs = (by_offset @ spread).float()
-        arcs += band_products(wanted, encoded.arc_heads, k)
+        arcs += band_products(wanted, roles.arc_heads, k)
         return arcs, roots.float()
 
     def relation_scores(
-        self, encoded: Encoded, heads: Int[Tensor, "batch words"]
+        self, roles: WordRoles, heads: Int[Tensor, "batch words"]
     ) -> Float[Tensor, "batch words relations"]:
         """Heads count from 1. Any that is not above 0 is scored as a root."""
         batch, words = heads.shape
         word, attached = torch.arange(words, device=self.device), heads > 0
         rows = (heads - 1).clamp_min(0) + words * torch.arange(batch, device=self.device)[:, None]
-        head = encoded.relation_heads.flatten(0, 1).index_select(0, rows.flatten())
+        head = roles.relation_heads.flatten(0, 1).index_select(0, rows.flatten())
         head = head.unflatten(0, heads.shape) * attached[..., None]
         classes = _offset_classes((heads - 1 - word) * attached)
-        dependent = encoded.relation_dependents + nn.functional.embedding(classes, self.offsets)
+        dependent = roles.relation_dependents + nn.functional.embedding(classes, self.offsets)
         return self.relations(torch.cat([(dependent + head).relu(), dependent * head], 2)).float()
 
 
@@ -113,7 +114,12 @@ def band_products(
         products = pad(dependents @ heads.mT, (k, k))[:, None]
     else:
         spare = -words % _BLOCK
-        blocks = pad(dependents, (0, 0, 0, spare)).unflatten(1, (-1, _BLOCK))
+        blocks = rearrange(
+            pad(dependents, (0, 0, 0, spare)),
+            "b (block word) size -> b block word size",
+            word=_BLOCK,
+        )
+        # Each block meets its own heads, and k more on each side.
         products = blocks @ pad(heads, (0, 0, k, k + spare)).unfold(1, _BLOCK + 2 * k, _BLOCK)
     # In steps one longer than a row, each row starts one head later.
     band = products.flatten(2).unfold(2, 2 * k + 1, products.shape[3] + 1)

@@ -1,6 +1,6 @@
-"""The likelihood of tags, heads and relations, and hints that are learned but not saved."""
+"""The likelihood of tags, heads and relations, with auxiliary tasks that are not saved."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from jaxtyping import Float, Int
@@ -11,29 +11,29 @@ from tensorvine.charts.vine.band import keep, open_slots
 from tensorvine.charts.vine.problem import VineFrame
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.precision import fastest
+from tensorvine.metrics import AttachmentScores
+from tensorvine.parsers.base import State
+from tensorvine.parsers.network.objective import Objective
 from tensorvine.parsers.neural.candidates import joined, slots_of
 from tensorvine.parsers.neural.config import NeuralConfig
-from tensorvine.parsers.neural.examples import Answers, Examples
-from tensorvine.parsers.neural.network import Encoded, Network
+from tensorvine.parsers.neural.examples import GoldColumns, NeuralExamples
+from tensorvine.parsers.neural.network import DependencyNetwork, WordRoles
+from tensorvine.parsers.neural.parser import NeuralParser
 from tensorvine.treebank import Sentence
 
 _USUAL_EPOCHS = 50
 _SMOOTHING = 0.05
 
 
-class ParserObjective(nn.Module):
-    headline: str | None = "las"
+class DependencyObjective(Objective):
+    headline = "las"
 
     def __init__(
-        self,
-        config: NeuralConfig,
-        network: Network,
-        examples: Examples,
-        validate: Callable[[list[Sentence]], Mapping[str, float]],
+        self, config: NeuralConfig, network: DependencyNetwork, examples: NeuralExamples
     ) -> None:
         super().__init__()
         self._config, self.network, self._examples = config, network, examples
-        self.schedule, self.validate = config.schedule(_USUAL_EPOCHS), validate
+        self.schedule = config.schedule(_USUAL_EPOCHS)
         # A word's FEATS, and which relations its dependents have on each side.
         self._hint_counts = [len(examples.feats), 2 * len(examples.relations)]
         self.hints = nn.Linear(network.encoder.size, max(1, sum(self._hint_counts)))
@@ -60,8 +60,17 @@ class ParserObjective(nn.Module):
         loss = loss + 0.5 * (_summed(xpos, answers.xpos) + self._hint_loss(encoded, answers))
         return loss / sum(lengths)
 
+    @torch.no_grad()
+    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
+        names = State({}, self._examples.vocabularies()._asdict())
+        parser = NeuralParser(self._config, names, self.network.device, self.network)
+        scores = AttachmentScores()
+        for gold, found in zip(dev, parser.predict(dev), strict=True):
+            scores.add(gold, found)
+        return {name: scores.percentages()[name] for name in ("upos", "uas", "las")}
+
     def _tree_loss(
-        self, encoded: Encoded, heads: Int[Tensor, "batch words"], lengths: list[int], split: int
+        self, encoded: WordRoles, heads: Int[Tensor, "batch words"], lengths: list[int], split: int
     ) -> Float[Tensor, ""]:
         """Sentences come before `split`, and paragraphs after it."""
         arcs, roots = self.network.arc_scores(encoded)
@@ -77,7 +86,7 @@ class ParserObjective(nn.Module):
                 loss = loss - vine.log_prob(heads[rows]).sum()
         return loss
 
-    def _hint_loss(self, encoded: Encoded, answers: Answers) -> Float[Tensor, ""]:
+    def _hint_loss(self, encoded: WordRoles, answers: GoldColumns) -> Float[Tensor, ""]:
         with fastest(self.network.device, allowed=self._config.fast):
             scores = self.hints(encoded.vectors)
         feats, children = scores.float()[..., : sum(self._hint_counts)].split(self._hint_counts, 2)

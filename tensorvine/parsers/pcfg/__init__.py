@@ -1,5 +1,1 @@
 """A treebank PCFG, in a chart that Roark, Hollingshead and Bodenstab's (2012) taggers constrain."""
-
-from tensorvine.parsers.pcfg.parser import PcfgParser
-
-PARSER = PcfgParser

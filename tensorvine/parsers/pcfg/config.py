@@ -3,9 +3,26 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import Field, model_validator
 
-from tensorvine.parsers.base import Auto, OrNone
+from tensorvine.constraints import BoundaryTagger
+from tensorvine.errors import UserError
+from tensorvine.parsers.config import (
+    SEED,
+    TAGGER_ORDER,
+    Auto,
+    Buckets,
+    ChainOrder,
+    Depth,
+    Limit,
+    Natural,
+    Number,
+    OrNone,
+    Seed,
+    Size,
+    called,
+    key,
+)
 from tensorvine.parsers.phrase.masking import MaskConfig
 from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine, Pruning
 
@@ -15,74 +32,85 @@ _SEARCHES: dict[str, tuple[type[Pruning], dict[str, float]]] = {
     "coarse-to-fine": (CoarseToFine, {"coarse_threshold": 3e-4}),
     "agenda": (BestFirst, {"overparse": 8, "agenda_margin": 8}),
 }
-_Width = Annotated[Annotated[int, Field(ge=1, le=10**9)] | Auto | None, OrNone]
-_Margin = Annotated[Annotated[FiniteFloat, Field(gt=0)] | Auto | None, OrNone]
+_Width = Annotated[
+    Annotated[int, Field(ge=1, le=10**9), called("a whole number from 1")] | Auto | None, OrNone
+]
+_Margin = Annotated[Annotated[Number, Field(gt=0)] | Auto | None, OrNone]
 _Posterior = Annotated[Annotated[float, Field(ge=0, lt=1)] | Auto | None, OrNone]
-_Factor = Annotated[Annotated[FiniteFloat, Field(ge=1)] | Auto | None, OrNone]
+_Factor = Annotated[Annotated[Number, Field(ge=1)] | Auto | None, OrNone]
 
 
 class PcfgConfig(MaskConfig):
-    fixed_by_training = ("model", "tagger_order", "hidden", "layers", "buckets", "epochs", "seed")
-
-    binarisation: Literal["left", "right"] = Field("left", description="left or right")
-    markov: Annotated[Annotated[int, Field(ge=0)] | None, OrNone] = Field(
-        2, description="a whole number from 0, or none"
+    binarisation: Literal["left", "right"] = key("left", "the side that long rules branch to")
+    markov: Annotated[Natural | None, OrNone] = key(
+        2, "how many of its newest children an incomplete symbol remembers; `none` for all"
     )
-    parents: bool = Field(False, description="true or false")
-
-    search: Literal["chart", "beam", "coarse-to-fine", "agenda"] = Field(
-        "chart", description="chart, beam, coarse-to-fine or agenda"
-    )
-    beam_width: _Width = Field("auto", description="a whole number from 1, none or auto")
-    beam_margin: _Margin = Field("auto", description="a number above 0, none or auto")
-    coarse_threshold: _Posterior = Field(
-        "auto", description="a number from 0 to below 1, none or auto"
-    )
-    overparse: _Factor = Field("auto", description="a number from 1, none or auto")
-    agenda_margin: _Margin = Field("auto", description="a number above 0, none or auto")
-    decode: Literal["viterbi", "max-marginal"] = Field(
-        "viterbi", description="viterbi or max-marginal"
-    )
-    max_width: Annotated[Annotated[int, Field(ge=1)] | None, OrNone] = Field(
-        None, description="a whole number from 1, or none"
+    parents: bool = key(
+        False, "annotate each phrase with its parent's label: more accurate, and a larger grammar"
     )
 
-    tagger_order: int = Field(0, ge=0, le=2, description="0, 1 or 2")
-    hidden: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
-    layers: int = Field(2, ge=1, le=16, description="a whole number from 1 to 16")
-    buckets: int = Field(1 << 16, ge=2, le=1 << 24, description="a whole number from 2 to 2**24")
-    precision: Literal["auto", "int8", "float32"] = Field(
-        "auto", description="auto, int8 or float32"
+    search: Literal["chart", "beam", "coarse-to-fine", "agenda"] = key(
+        "chart", "`chart` is exhaustive CYK. The others prune, by the next five keys"
     )
-    epochs: int = Field(20, ge=0, description="a whole number from 0")
-    seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
+    beam_width: _Width = key("auto", "`beam`: the items that a cell keeps; `auto` is 20")
+    beam_margin: _Margin = key(
+        "auto", "`beam`: how far below the cell's best they may be; `auto` is 8"
+    )
+    coarse_threshold: _Posterior = key(
+        "auto", "`coarse-to-fine`: the coarse posterior that an item needs; `auto` is 0.0003"
+    )
+    overparse: _Factor = key(
+        "auto", "`agenda`: go on to this many times the items of the first parse; `auto` is 8"
+    )
+    agenda_margin: _Margin = key(
+        "auto", "`agenda`: how far below its cell's best an item may be; `auto` is 8"
+    )
+    decode: Literal["viterbi", "max-marginal"] = key(
+        "viterbi",
+        "`max-marginal` keeps the brackets above a probability of 0.35: more accurate, and much "
+        "slower. A pruned search then only chooses the cells",
+    )
+    max_width: Limit = key(None, "the widest span off the spine, for long sentences")
+
+    tagger_order: ChainOrder = TAGGER_ORDER
+    hidden: Size = key(128, "the size of the tagger's LSTM", fixed=True)
+    layers: Depth = key(2, "the number of its layers", fixed=True)
+    buckets: Buckets = key(1 << 16, "the rows of its table of hashed features", fixed=True)
+    precision: Literal["auto", "int8", "float32"] = key(
+        "auto",
+        "the tagger's: `int8` on a CPU with AVX2 or AVX-512 VNNI; `auto` is bfloat16 on a CPU that "
+        "has it. With `float32`, near-ties are less likely to differ between machines",
+    )
+    epochs: Natural = key(20, "0 trains no tagger, and needs `constraints=none`", fixed=True)
+    seed: Seed = SEED
 
     @model_validator(mode="after")
     def _check_keys_apply(self) -> Self:
-        for search, (_, keys) in _SEARCHES.items():
-            for key in keys:
-                if search != self.search and getattr(self, key) != "auto":
-                    raise ValueError(
-                        f"{key} is for search={search}; with search={self.search}, leave it at auto"
-                    )
+        for search, (_, names) in _SEARCHES.items():
+            for name in names:
+                if search != self.search and not self.is_default(name):
+                    advice = f"with search={self.search}, leave it at auto"
+                    raise ValueError(f"{name} is for search={search}; {advice}")
         return self
 
     def pruning(self) -> Pruning | None:
-        """None for the exhaustive chart."""
+        """Return the limits of the pruned search, or None for the exhaustive chart."""
         if self.search == "chart":
             return None
         kind, defaults = _SEARCHES[self.search]
         no_limit = 0.0 if kind is CoarseToFine else math.inf
-        given = [(getattr(self, key), default) for key, default in defaults.items()]
+        given = [(getattr(self, name), default) for name, default in defaults.items()]
         return kind._make({"auto": auto, None: no_limit}.get(own, own) for own, auto in given)
 
-    def superseded(self) -> tuple[str, ...]:
-        """A run from before the pruned searches has none of their keys."""
-        earlier = {"parents": False, "search": "chart", "precision": "auto"}
-        if "beam_width" in self.model_fields_set:
-            return ()
-        return tuple(key for key, value in earlier.items() if getattr(self, key) == value)
+    def new_tagger(self) -> BoundaryTagger:
+        return BoundaryTagger(
+            order=self.tagger_order,
+            hidden=self.hidden,
+            layers=self.layers,
+            buckets=self.buckets,
+            fast=self.precision != "float32",
+        )
 
-    @property
-    def training_seed(self) -> int:
-        return self.seed
+    def check_has_tagger(self) -> None:
+        if self.constraints != "none" and not self.epochs:
+            raise UserError("with epochs=0 there is no tagger, so constraints must be none")

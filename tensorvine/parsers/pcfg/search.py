@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from tensorvine.charts.grammar.problem import GrammarFrame
 from tensorvine.constraints import Policies, Ratios
 from tensorvine.distributions import GrammarCRF, WordMask
 from tensorvine.kernels.cpu import import_kernels
@@ -29,7 +30,7 @@ RETRIES = 3
 _BRACKET_THRESHOLD = 0.35
 
 
-class Search:
+class PcfgSearch:
     """It runs on the CPU whatever the tagger's device, as only there do masks save memory."""
 
     def __init__(self, config: PcfgConfig, state: State) -> None:
@@ -96,23 +97,36 @@ class Search:
             yield from ((mask, self.pruning), (mask, self.pruning.looser()))
         yield masks[-1], None
 
+    def frame(self, words: list[list[str]], mask: WordMask | None) -> GrammarFrame:
+        """Describe the cells that the mask and `max_width` leave open."""
+        lengths, size = torch.tensor(list(map(len, words))), max(map(len, words))
+        mask = mask or WordMask._make(torch.ones(3, len(words), size, dtype=torch.bool))
+        width = min(self.config.max_width or size, size)
+        return GrammarFrame(self.pcfg.grammar, lengths, size, width, mask, None)
+
     def pruned(
-        self, trees: GrammarCRF, pruning: Pruning, *, with_cells: bool = False
+        self,
+        words: list[list[str]],
+        mask: WordMask | None,
+        pruning: Pruning,
+        *,
+        with_cells: bool = False,
     ) -> "PrunedParses":
-        """In the chart of a `distribution`."""
-        words = trees._inputs.scores().words
-        return self._searcher.search(pruning, words, trees._frame, with_cells=with_cells)
+        scores, frame = self.lexicon.scores(words), self.frame(words, mask)
+        return self._searcher.search(pruning, scores, frame, with_cells=with_cells)
 
     def _decoded(
         self, batch: list[Sentence], mask: WordMask | None, pruning: Pruning | None
     ) -> Int[Tensor, "batch nodes 3"]:
         words = [sentence.forms for sentence in batch]
-        trees = self.distribution(words, mask)
         if self.config.decode == "viterbi":
-            return trees.mode if pruning is None else self.pruned(trees, pruning).nodes
-        if pruning is not None:
-            trees = self.distribution(words, self.pruned(trees, pruning, with_cells=True).cells)
-        return trees.max_marginal(_BRACKET_THRESHOLD)
+            if pruning is None:
+                return self.distribution(words, mask).mode
+            return self.pruned(words, mask, pruning).nodes
+        cells = (
+            mask if pruning is None else self.pruned(words, mask, pruning, with_cells=True).cells
+        )
+        return self.distribution(words, cells).max_marginal(_BRACKET_THRESHOLD)
 
     def _restored(
         self, batch: list[Sentence], nodes: Int[Tensor, "batch nodes 3"]

@@ -1,15 +1,16 @@
-"""What the phrase models share: the keys that choose policies, and the tuning of each policy."""
+"""The config keys that choose a phrase model's masking policies, and the tuning of each policy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Annotated, Any
 
 import torch
-from pydantic import AfterValidator, Field, FiniteFloat
+from pydantic import Field
 from torch import Tensor
 
 from tensorvine.constraints import Policies
-from tensorvine.parsers.base import Auto, Config
+from tensorvine.metrics import BracketScores
+from tensorvine.parsers.config import Auto, Config, Number, Share, called, joined_by_plus, key
 from tensorvine.treebank import Sentence
 
 POLICIES = tuple(field.name for field in fields(Policies))
@@ -28,30 +29,27 @@ _TOLERANCE = 0.05
 _MOST_TREES, _LONGEST, _BATCH = 3000, 100, 256
 
 
-def _policy_names(value: str) -> str:
-    if value != "none" and not set(value.split("+")) <= set(POLICIES):
-        raise ValueError("not a union of policies")
-    return value
+_TUNED = "; `auto` is tuned on the dev file"
 
 
 class MaskConfig(Config):
-    constraints: Annotated[str, AfterValidator(_policy_names)] = Field(
-        "ghp+unary", description=f"none, or any of {', '.join(POLICIES)} joined by +"
+    constraints: Annotated[
+        str, joined_by_plus(POLICIES), called(f"none, or any of {', '.join(POLICIES)} joined by +")
+    ] = key("ghp+unary", "the policies that close cells of the chart")
+    ghp: Number | Auto = key("auto", "closes a word whose log ratio is above this" + _TUNED)
+    hp: Share | Auto = key("auto", "closes this share of a sentence's positive log ratios" + _TUNED)
+    quad: Annotated[Number, Field(ge=0)] | Auto = key(
+        "auto", "leaves at most this many cells open for each word" + _TUNED
     )
-    ghp: FiniteFloat | Auto = Field("auto", description="a number, or auto")
-    hp: Annotated[float, Field(ge=0, le=1)] | Auto = Field(
-        "auto", description="a number from 0 to 1, or auto"
+    linear: Annotated[int, Field(ge=0, le=10**9), called("a whole number from 0")] | Auto = key(
+        "auto", "lets this many words open a row of cells" + _TUNED
     )
-    quad: Annotated[FiniteFloat, Field(ge=0)] | Auto = Field(
-        "auto", description="a number from 0, or auto"
+    unary: Number | Auto = key(
+        "auto", "closes a word to unary chains above this log ratio" + _TUNED
     )
-    linear: Annotated[int, Field(ge=0, le=10**9)] | Auto = Field(
-        "auto", description="a whole number from 0, or auto"
-    )
-    unary: FiniteFloat | Auto = Field("auto", description="a number, or auto")
 
     def policies(self, weights: Mapping[str, Tensor]) -> Policies:
-        """Those that `constraints` names, each at the value given or else the tuned one."""
+        """Return the named policies, each at its given setting or else its tuned one."""
         names = [name for name in POLICIES if name in self.constraints.split("+")]
         given = {name: getattr(self, name) for name in names}
         values: dict[str, Any] = {
@@ -66,14 +64,21 @@ def as_weights(tuned: Mapping[str, float]) -> dict[str, Tensor]:
 
 
 def tuning_batches(dev: list[Sentence]) -> list[list[Sentence]]:
-    """No more than is quick to parse many times."""
+    """Batch no more of the dev set than is quick to parse many times."""
     trees = sorted((tree for tree in dev if len(tree) <= _LONGEST), key=len)
     trees = trees[:: 1 + len(trees) // _MOST_TREES]
     return [trees[start : start + _BATCH] for start in range(0, len(trees), _BATCH)]
 
 
+def bracket_f1(gold: Iterable[Sentence], found: Iterable[Sentence]) -> float:
+    scores = BracketScores()
+    for pair in zip(gold, found, strict=True):
+        scores.add(*pair)
+    return scores.percentages()["f1"]
+
+
 def best_settings(f1: Callable[[Policies], float]) -> dict[str, float]:
-    """Each policy is tuned alone, but for `unary`, which is tuned on top of `ghp`."""
+    """Tune each policy alone, except for `unary`, which is tuned on top of `ghp`."""
     tuned: dict[str, float] = {}
     for name, grid in _GRIDS.items():
         beside = {"ghp": tuned["ghp"]} if name == "unary" else {}

@@ -31,7 +31,7 @@ class Production(NamedTuple):
     brackets: Labels = ()
 
 
-class Step(NamedTuple):
+class DerivationStep(NamedTuple):
     """A production in the cell in which a head has so many dependents on each side."""
 
     head: int
@@ -97,7 +97,7 @@ class Fitting:
         spine[left, right] = (label, *spine.get((left, right), ()))
         return True
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[DerivationStep]:
         """The derivation, from the bottom up."""
         tops = [BARE_WORD] * len(self._order)
         for head in reversed(self._order):
@@ -109,7 +109,9 @@ class Fitting:
             for cell, labels in spine.items():
                 if cell == (0, 0):
                     symbol = labels[0] if labels else BARE_WORD
-                    yield Step(head, 0, 0, Production(UNARY, symbol, BARE_WORD, brackets=labels))
+                    yield DerivationStep(
+                        head, 0, 0, Production(UNARY, symbol, BARE_WORD, brackets=labels)
+                    )
                 while (left, right) != cell:
                     if right < cell[1]:
                         side, dependent, right = RIGHT, rights[right], right + 1
@@ -119,11 +121,13 @@ class Fitting:
                     lower = closed[-1] if closed else f"{''.join(labels[-1:])} {'<>'[side]}"
                     binary = Production(side, lower, symbol, tops[dependent], closed[-1:])
                     symbol = closed[0] if closed else lower
-                    yield Step(head, left, right, binary)
-                    yield Step(head, left, right, Production(UNARY, symbol, lower, "", closed[:-1]))
+                    yield DerivationStep(head, left, right, binary)
+                    yield DerivationStep(
+                        head, left, right, Production(UNARY, symbol, lower, "", closed[:-1])
+                    )
             tops[head] = symbol
             if not self._heads[head]:
-                yield Step(head, left, right, Production(ROOT, BARE_WORD, symbol))
+                yield DerivationStep(head, left, right, Production(ROOT, BARE_WORD, symbol))
 
 
 def glue(label: str) -> Iterator[Production]:

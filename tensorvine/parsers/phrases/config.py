@@ -1,30 +1,47 @@
 """The keys of `configs/phrases.toml`."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import Field
 
-from tensorvine.parsers.base import Auto, ConverterConfig
+from tensorvine.parsers.config import SEED, Auto, Config, OrNone, Positive, Seed, Size, called, key
 from tensorvine.treebank.heads import ENGLISH
 
+_Name = Annotated[str, Field(min_length=1)]
+_File = Annotated[Annotated[_Name, called("a file")] | None, OrNone]
+_SmallSize = Annotated[int, Field(ge=1, le=1024)]
 
-class PhrasesConfig(ConverterConfig):
-    fixed_by_training = ("model", "head_rules", "embedding", "hidden", "rank", "epochs", "seed")
 
-    head_rules: str = Field(ENGLISH, min_length=1, description="english, or a file")
-    rehead: bool = Field(True, description="true or false")
-
-    pruning: Literal["none", "tags", "sides", "tags+sides"] = Field(
-        "tags+sides", description="none, tags, sides or tags+sides"
+class PhrasesConfig(Config):
+    heads: _File = key(
+        None,
+        "a CoNLL-U file parallel to `--train` or GOLD; without one, head rules decide",
+        saved=False,
     )
-    side_threshold: float = Field(0.98, ge=0.5, le=1, description="a number from 0.5 to 1")
+    dev_heads: _File = key(
+        None, "the same for `--dev`; with `heads`, the `.conllu` beside it by default", saved=False
+    )
+    head_rules: Annotated[_Name, called("english, or a file")] = key(
+        ENGLISH, "the rules that find each phrase's head child", fixed=True
+    )
+    rehead: bool = key(
+        True, "a model of head rules moves the heads of UD input to where it expects them"
+    )
 
-    embedding: int = Field(24, ge=1, le=1024, description="a whole number from 1 to 1024")
-    hidden: int = Field(128, ge=1, le=4096, description="a whole number from 1 to 4096")
-    rank: int = Field(48, ge=1, le=1024, description="a whole number from 1 to 1024")
-    epochs: PositiveInt | Auto = Field("auto", description="a whole number from 1, or auto")
-    seed: int = Field(1, ge=0, lt=2**63, description="a whole number from 0")
+    pruning: Literal["none", "tags", "sides", "tags+sides"] = key(
+        "tags+sides",
+        "`tags` keeps the rules seen with the head's tag; `sides` fixes which dependent comes next",
+    )
+    side_threshold: Annotated[float, Field(ge=0.5, le=1)] = key(
+        0.98,
+        "a side is taken if its probability, given the tags of the head and of the two next "
+        "dependents, is above this",
+    )
 
-    @property
-    def training_seed(self) -> int:
-        return self.seed
+    embedding: _SmallSize = key(24, "the size of a word's vector in the scorer", fixed=True)
+    hidden: Size = key(128, "the size of its hidden layer", fixed=True)
+    rank: _SmallSize = key(48, "the size of the vectors of cells and rules", fixed=True)
+    epochs: Positive | Auto = key(
+        "auto", "`auto` is 8, or up to 60 for a small treebank", fixed=True
+    )
+    seed: Seed = SEED

@@ -40,7 +40,7 @@ def grammar_state(
     return State(weights | {"groups": groups}, {"symbols": symbols, "brackets": brackets})
 
 
-class Tables:
+class PhraseRules:
     def __init__(self, state: State) -> None:
         groups = state.weights["groups"].numpy()
         self.grammar = grammar(state.weights["rules"].numpy(), groups)

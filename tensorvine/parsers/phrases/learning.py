@@ -1,7 +1,7 @@
 """Reads the grammar and the pruning tables off the trees, and trains the scorer."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,23 @@ from jaxtyping import Int
 
 from tensorvine.charts.headed.rules import LEFT, RIGHT
 from tensorvine.corpus.batches import by_length
+from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.metrics import BracketScores
-from tensorvine.parsers.base import State
-from tensorvine.parsers.network.weights import prefixed
-from tensorvine.parsers.phrases.binarising import Fitting, Production, Step, glue
+from tensorvine.parsers.base import Learner, State
+from tensorvine.parsers.network.weights import stored
+from tensorvine.parsers.phrases.binarising import DerivationStep, Fitting, Production, glue
 from tensorvine.parsers.phrases.config import PhrasesConfig
-from tensorvine.parsers.phrases.grammar import Tables, grammar_state
+from tensorvine.parsers.phrases.grammar import PhraseRules, grammar_state
 from tensorvine.parsers.phrases.inputs import Vocabulary, check_parse, cost, tag_of
-from tensorvine.parsers.phrases.network import Network
-from tensorvine.parsers.phrases.objective import Example, PhrasesObjective
-from tensorvine.parsers.phrases.search import Search
+from tensorvine.parsers.phrases.network import RuleNetwork
+from tensorvine.parsers.phrases.objective import DerivationExample, PhrasesObjective
+from tensorvine.parsers.phrases.pairs import given_with, heads_for_dev, read_pairs
+from tensorvine.parsers.phrases.parser import PhrasesParser
+from tensorvine.parsers.phrases.search import HeadedSearch
 from tensorvine.treebank import Sentence
-from tensorvine.treebank.heads import HeadRules, Pair
+from tensorvine.treebank.files import StrPath
+from tensorvine.treebank.heads import HeadRules
 from tensorvine.treebank.transforms import lift_at_once
 
 _FEWEST_USES_OF_A_FORM = 3
@@ -34,21 +38,38 @@ class _Row(NamedTuple):
     steps: Int[np.ndarray, "steps 4"]
 
 
-def given_with(gold: Sentence, rules: HeadRules) -> Sentence:
-    """The dependencies of a gold tree."""
-    return gold.dependencies if isinstance(gold, Pair) else rules.dependencies(gold)
+class PhrasesLearner(Learner):
+    parser_class = PhrasesParser
+    config: PhrasesConfig
 
-
-class PhrasesLearner:
     def __init__(self, config: PhrasesConfig, device: torch.device) -> None:
-        self._config, self._device = config, device
+        super().__init__(config, device)
         self.head_rules = HeadRules.read(config.head_rules)
-        self.trained_on_rules = config.heads is None
+        self._left_out: Counter[str] = Counter()  # the pairs whose words differ
         self._rows: list[_Row] = []
         self._productions: dict[Production, int] = {}
         self._tags: dict[str, int] = {}
         self._labels: Counter[str] = Counter()
         self._sides: Counter[tuple[int, ...]] = Counter()
+
+    def _dev_heads(self, dev: StrPath | None) -> str | None:
+        return heads_for_dev(self.config.heads, self.config.dev_heads, dev)
+
+    def other_inputs(self, dev: StrPath | None) -> list[StrPath]:
+        return list(filter(None, [self.config.heads, self._dev_heads(dev)]))
+
+    def read_training(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        heads = self.config.heads or self.head_rules
+        return read_pairs(path, heads, "training", self.check, reader, self._left_out)
+
+    def read_dev(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        heads = self._dev_heads(path) or self.head_rules
+        return read_pairs(path, heads, "reading", self.check, reader)
+
+    def fit(self, sentences: Iterable[Sentence]) -> Counter[str]:
+        totals = super().fit(sentences)
+        totals.update(self._left_out)
+        return totals
 
     def check(self, sentence: Sentence) -> None:
         check_parse(given_with(sentence, self.head_rules))
@@ -76,7 +97,7 @@ class PhrasesLearner:
             self._rows.append(_Row(given, heads, np.array(rows)))
         return counts
 
-    def _count(self, given: Sentence, fitting: Fitting, steps: list[Step]) -> None:
+    def _count(self, given: Sentence, fitting: Fitting, steps: list[DerivationStep]) -> None:
         tags = [self._tags.setdefault(tag_of(word), len(self._tags) + 1) for word in given.words]
         for head, left, right, production in steps:
             if (side := production.kind) in (LEFT, RIGHT):
@@ -88,7 +109,7 @@ class PhrasesLearner:
 
     def objectives(self) -> Mapping[str, Callable[[], PhrasesObjective]]:
         if not self._rows:
-            raise UserError("every tree disagrees with its dependencies", self._config.heads)
+            raise UserError("every tree disagrees with its dependencies", self.config.heads)
         return {"scorer": self._objective}
 
     def _objective(self) -> PhrasesObjective:
@@ -99,20 +120,22 @@ class PhrasesLearner:
             list(self._tags),
             sorted({word.deprel for word in words} - {"_"}),
         )
-        examples = [Example(vocabulary.encode([row.given]), *row[1:]) for row in self._rows]
+        examples = [
+            DerivationExample(vocabulary.encode([row.given]), *row[1:]) for row in self._rows
+        ]
         uses = [np.stack([own.words.tags[own.steps[:, 0]], own.steps[:, 3]], 1) for own in examples]
         commonest = max(self._labels, key=self._labels.__getitem__, default="X")
         productions = list(dict.fromkeys([*self._productions, *glue(commonest)]))
         tags = len(self._tags) + 1
         self._grammar = grammar_state(productions, tags, np.concatenate(uses), self._sides)
-        self._tables = Tables(self._grammar)
+        self._tables = PhraseRules(self._grammar)
         grammar = self._tables.grammar
-        self._network = Network(self._config, vocabulary.sizes, grammar).to(self._device)
-        return PhrasesObjective(self._config, self._network, grammar, examples, self._validate)
+        self._network = RuleNetwork(self.config, vocabulary.sizes, grammar).to(self.device)
+        return PhrasesObjective(self.config, self._network, grammar, examples, self._validate)
 
     @torch.no_grad()
     def _validate(self, dev: list[Sentence]) -> Mapping[str, float]:
-        search = Search(self._config, self._vocabulary, self._tables, self._network)
+        search = HeadedSearch(self.config, self._vocabulary, self._tables, self._network)
         scores = BracketScores()
         for batch in by_length(dev, cost):
             given = [given_with(dev[at], self.head_rules) for at in batch]
@@ -121,14 +144,14 @@ class PhrasesLearner:
                 scores.add(dev[at], Sentence(dev[at].words, phrases=phrases))
         return {"f1": scores.percentages()["f1"]}
 
-    def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
-        return {}
-
     def state(self) -> State:
-        weights = prefixed("network.", self._network)
+        weights = stored("network", self._network)
         origin = {
             "head_rules": self.head_rules.lines,
-            "heads": ["rules" if self.trained_on_rules else "file"],
+            "heads": ["rules" if self.config.heads is None else "file"],
         }
         vocabularies = self._grammar.vocabularies | self._vocabulary.names | origin
         return State(self._grammar.weights | weights, vocabularies)
+
+
+LEARNER = PhrasesLearner

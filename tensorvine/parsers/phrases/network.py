@@ -53,7 +53,7 @@ def _roles(grid: Grid, used: Int[np.ndarray, " used"]) -> Int[np.ndarray, "used 
     return np.ascontiguousarray(roles.T)
 
 
-class Network(nn.Module):
+class RuleNetwork(nn.Module):
     _parts: Int[Tensor, "rules parts"]
 
     def __init__(self, config: PhrasesConfig, sizes: list[int], grammar: HeadedGrammar) -> None:

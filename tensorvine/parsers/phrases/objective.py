@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from torch import Tensor, nn
+from torch import Tensor
 
 from tensorvine.charts.headed.layout import TAKEN
 from tensorvine.charts.headed.ops import Forest
 from tensorvine.charts.headed.rules import RIGHT, HeadedGrammar
+from tensorvine.parsers.network.objective import Objective, Schedule, enough_epochs
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.inputs import UNKNOWN, Words, grid_of
-from tensorvine.parsers.phrases.network import Network
-from tensorvine.schedule import Schedule, enough_epochs
+from tensorvine.parsers.phrases.network import RuleNetwork
 from tensorvine.treebank import Sentence
 
 # The chances that a word's form, tag and relation are hidden from the network.
@@ -24,26 +24,26 @@ _HIDING = (0.1, 0.01, 0.02)
 _UNPRUNED = 0.1
 
 
-class Example(NamedTuple):
+class DerivationExample(NamedTuple):
     words: Words
     heads: list[int]
     steps: Int[np.ndarray, "steps 4"]  # the head, its dependents on each side, and the rule
 
 
-class PhrasesObjective(nn.Module):
-    headline: str | None = "f1"
+class PhrasesObjective(Objective):
+    headline = "f1"
 
     def __init__(
         self,
         config: PhrasesConfig,
-        network: Network,
+        network: RuleNetwork,
         grammar: HeadedGrammar,
-        examples: list[Example],
+        examples: list[DerivationExample],
         validate: Callable[[list[Sentence]], Mapping[str, float]],
     ) -> None:
         super().__init__()
         self.network, self._grammar, self._examples = network, grammar, examples
-        self.validate = validate
+        self._validate = validate
         usual = enough_epochs(sum(self.draw_epoch()), to_read=1_000_000, fewest=8, most=60)
         epochs = usual if config.epochs == "auto" else config.epochs
         self.schedule = Schedule(
@@ -70,6 +70,9 @@ class PhrasesObjective(nn.Module):
         rows = (torch.from_numpy(own).to(of_cells.device) for own in (cells, rules))
         gold = of_cells.index_select(0, next(rows)) * of_rules.index_select(0, next(rows))
         return (total.to(gold.device) - gold.sum()) / len(grid.heads)
+
+    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
+        return self._validate(dev)
 
 
 def _hidden(numbers: Int[np.ndarray, " words"], chance: float) -> Int[np.ndarray, " words"]:

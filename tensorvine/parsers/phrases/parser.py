@@ -1,16 +1,19 @@
 """Loads the converter, and gives dependency parses their phrases."""
 
+from collections.abc import Iterator
 from functools import partial
-from typing import ClassVar
 
 import torch
 
-from tensorvine.constraints import Masker
-from tensorvine.parsers.base import Config, State
-from tensorvine.parsers.network.weights import rebuilt
+from tensorvine.corpus.inputs import Formats
+from tensorvine.corpus.reader import Reader
+from tensorvine.errors import UserError
+from tensorvine.parsers.base import BEST_TREE, Request, State
+from tensorvine.parsers.network.weights import restored
+from tensorvine.parsers.phrase.base import PhraseParser
 from tensorvine.parsers.phrases import mismatches, universal
 from tensorvine.parsers.phrases.config import PhrasesConfig
-from tensorvine.parsers.phrases.grammar import Tables
+from tensorvine.parsers.phrases.grammar import PhraseRules
 from tensorvine.parsers.phrases.inputs import (
     Vocabulary,
     check_parse,
@@ -19,39 +22,49 @@ from tensorvine.parsers.phrases.inputs import (
     may_be_too_big,
     tag_of,
 )
-from tensorvine.parsers.phrases.learning import PhrasesLearner, given_with
-from tensorvine.parsers.phrases.network import Network
-from tensorvine.parsers.phrases.search import Search
+from tensorvine.parsers.phrases.network import RuleNetwork
+from tensorvine.parsers.phrases.pairs import given_with, read_pairs
+from tensorvine.parsers.phrases.search import HeadedSearch
 from tensorvine.treebank import Phrase, Sentence
+from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.heads import HeadRules
 
 
-class PhrasesParser:
-    config_class: ClassVar[type[Config]] = PhrasesConfig
+class PhrasesParser(PhraseParser):
+    config_class = PhrasesConfig
+    config: PhrasesConfig
     # Tokens are read only so that `check` can say what they lack.
-    reads: ClassVar[tuple[Format, ...]] = (Format.CONLLU, Format.BRACKETS, Format.TOKENS)
-    trees: ClassVar[Format] = Format.BRACKETS
+    reads = (Format.CONLLU, Format.BRACKETS, Format.TOKENS)
 
     def __init__(self, config: PhrasesConfig, state: State, device: torch.device) -> None:
-        names, tables = state.vocabularies, Tables(state)
-        self.masker: Masker | None = None
+        super().__init__(config, state, device)
+        names, tables = state.vocabularies, PhraseRules(state)
         self.head_rules = HeadRules(names["head_rules"])
         self.trained_on_rules = names["heads"] == ["rules"]
         self._reheads = config.rehead and self.trained_on_rules
         vocabulary = Vocabulary(names["forms"], names["tags"], names["relations"])
-        build = partial(Network, config, vocabulary.sizes, tables.grammar)
-        network = rebuilt("network.", state.weights, build).to(device).requires_grad_(False)
-        self._search = Search(config, vocabulary, tables, network)
+        build = partial(RuleNetwork, config, vocabulary.sizes, tables.grammar)
+        network = restored("network", state.weights, build, device).requires_grad_(False)
+        self._search = HeadedSearch(config, vocabulary, tables, network)
         self.counts, self.work = self._search.counts, self._search.work
         self.counts.update(reheaded=0)
         self._mismatches = mismatches.Mismatches(vocabulary, self.counts)
 
-    @staticmethod
-    def learner(config: PhrasesConfig, device: torch.device) -> PhrasesLearner:
-        return PhrasesLearner(config, device)
+    def formats(self, given: Format | None) -> Formats:
+        if given == Format.TEXT:
+            raise UserError("raw text has no heads or tags; parse it first, with tensorvine parse")
+        return super().formats(given)
 
-    def check(self, sentence: Sentence) -> None:
+    def check_request(self, request: Request) -> None:
+        for name in self.config.keys_where("saved", False):
+            if not self.config.is_default(name):
+                raise UserError(
+                    f"{name} goes with gold trees; to parse that file, give it as input"
+                )
+        super().check_request(request)
+
+    def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
         given = given_with(sentence, self.head_rules) if _is_bare_tree(sentence) else sentence
         check_parse(given)
         if self._reheads and may_be_too_big(given) and universal.is_universal(given):
@@ -60,11 +73,23 @@ class PhrasesParser:
     def cost(self, words: int) -> int:
         return cost(words)
 
-    def predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        given = list(map(self._given, sentences))
+    def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
+        given = list(map(self._given, batch))
         self._mismatches.notice(given)
         found = self._search.parse(given, list(map(self._heads, given)))
-        return list(map(_with_phrases, given, found))
+        return [[tree] for tree in map(_with_phrases, given, found)]
+
+    def read_gold(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+        if self.config.dev_heads is not None:
+            raise UserError("dev_heads is for train; here, use --set heads=FILE")
+        if self.config.heads is None and not self.trained_on_rules:
+            advice = "so it needs --set heads=FILE"
+            reader.reporter.say(f"warning: this model learned from a file's heads, {advice}")
+        heads = self.config.heads or self.head_rules
+        return read_pairs(path, heads, "evaluating", self.check, reader)
+
+    def without_answers(self, gold: Sentence) -> Sentence:
+        return given_with(gold, self.head_rules)
 
     def oracle(self, gold: Sentence) -> Sentence:
         given = given_with(gold, self.head_rules)
@@ -92,3 +117,6 @@ def _is_bare_tree(sentence: Sentence) -> bool:
 
 def _with_phrases(given: Sentence, phrases: list[Phrase]) -> Sentence:
     return given.with_phrases(map(tag_of, given.words), phrases)
+
+
+PARSER = PhrasesParser

@@ -14,9 +14,9 @@ from tensorvine.charts.headed.layout import EDGE, HEAD, TAKEN, Grid
 from tensorvine.charts.headed.rules import UNARY
 from tensorvine.parsers.phrases.binarising import Fitting, Labels
 from tensorvine.parsers.phrases.config import PhrasesConfig
-from tensorvine.parsers.phrases.grammar import Tables
+from tensorvine.parsers.phrases.grammar import PhraseRules
 from tensorvine.parsers.phrases.inputs import Vocabulary, Words, grid_of
-from tensorvine.parsers.phrases.network import Network
+from tensorvine.parsers.phrases.network import RuleNetwork
 from tensorvine.treebank import Phrase, Sentence
 from tensorvine.treebank.sentences import make_phrase
 from tensorvine.treebank.transforms import lift_at_once
@@ -24,9 +24,13 @@ from tensorvine.treebank.transforms import lift_at_once
 Scorer = Callable[[ops.Forest, Words], Float[Tensor, " edges"]]
 
 
-class Search:
+class HeadedSearch:
     def __init__(
-        self, config: PhrasesConfig, vocabulary: Vocabulary, tables: Tables, network: Network
+        self,
+        config: PhrasesConfig,
+        vocabulary: Vocabulary,
+        tables: PhraseRules,
+        network: RuleNetwork,
     ) -> None:
         self._config, self._vocabulary, self._tables = config, vocabulary, tables
         self._network = network

@@ -26,20 +26,20 @@ _WIDTHS = (2, 3, 4, 6, 10, 20)
 Cells = Int[Tensor, "3 cells"]
 
 
-class Vocabularies(NamedTuple):
+class SpanVocabularies(NamedTuple):
     tags: list[str]
     labels: list[str]  # each a chain from the top down, joined by spaces
 
 
-class Encoded(NamedTuple):
+class SpanEncoding(NamedTuple):
     tags: Float[Tensor, "batch words tags"]
     ratios: Ratios
     firsts: Vectors  # each word as the first of a span, with the word before it
     lasts: Vectors
 
 
-class Network(nn.Module):
-    def __init__(self, config: SpansConfig, encoder: Encoder, names: Vocabularies) -> None:
+class SpanNetwork(nn.Module):
+    def __init__(self, config: SpansConfig, encoder: Encoder, names: SpanVocabularies) -> None:
         super().__init__()
         self._config, self.encoder = config, encoder
         self._sizes = [len(names.tags), 3, *[_SPAN] * 4]
@@ -52,20 +52,20 @@ class Network(nn.Module):
     def device(self) -> torch.device:
         return self.widths.device
 
-    def forward(self, sentences: Sequence[Sequence[str]]) -> Encoded:
+    def forward(self, sentences: Sequence[Sequence[str]]) -> SpanEncoding:
         with fastest(self.device, allowed=self._config.fast):
             roles = self.roles(self.encoder(sentences))
         lengths = torch.tensor(list(map(len, sentences)), device=self.device)
         tags, ratios, first, before, last, after = roles.split(self._sizes, 2)
         inside = torch.arange(roles.shape[1], device=self.device) < lengths[:, None]
-        return Encoded(
+        return SpanEncoding(
             tags.float(),
             Ratios._make([*ratios.float().unbind(2), lengths]),
             first + pad(before[:, :-1], (0, 0, 1, 0)),
             last + pad((after * inside[..., None])[:, 1:], (0, 0, 0, 1)),
         )
 
-    def label_scores(self, encoded: Encoded, cells: Cells) -> Float[Tensor, "cells labels"]:
+    def label_scores(self, encoded: SpanEncoding, cells: Cells) -> Float[Tensor, "cells labels"]:
         sentence, first, last = cells
         start = sentence * encoded.firsts.shape[1]
         left = encoded.firsts.flatten(0, 1).index_select(0, start + first)
@@ -77,7 +77,7 @@ class Network(nn.Module):
             return self.labels((left + right + widths).relu()).float()
 
 
-def as_chart(values: Tensor, cells: Cells, encoded: Encoded) -> Tensor:
+def as_chart(values: Tensor, cells: Cells, encoded: SpanEncoding) -> Tensor:
     """[batch, first, last], with 0 in the other cells."""
     batch, words, _ = encoded.tags.shape
     return values.new_zeros(batch, words, words).index_put(tuple(cells), values)

@@ -1,53 +1,106 @@
-"""Loads the network, and parses with it."""
-
-from collections import Counter
-from typing import ClassVar
+"""Finds each sentence's phrases, in the cells that the policies leave open."""
 
 import torch
+from jaxtyping import Int
+from torch import Tensor
 
-from tensorvine.constraints import Masker
-from tensorvine.distributions import Cell
-from tensorvine.parsers.base import Config, State
-from tensorvine.parsers.network.encoder import restore, saved_encoder
+from tensorvine.constraints import Policies
+from tensorvine.distributions import Cell, SpanCRF
+from tensorvine.parsers.base import BEST_TREE, Request, State
+from tensorvine.parsers.network.encoder import for_parsing, saved_encoder
+from tensorvine.parsers.phrase.base import PhraseParser
 from tensorvine.parsers.spans.config import SpansConfig
-from tensorvine.parsers.spans.learning import LONGEST, SpansLearner, check_length, cost
-from tensorvine.parsers.spans.network import Network, Vocabularies
-from tensorvine.parsers.spans.search import Search
-from tensorvine.treebank import Sentence
-from tensorvine.treebank.formats import Format
+from tensorvine.parsers.spans.network import (
+    SpanEncoding,
+    SpanNetwork,
+    SpanVocabularies,
+    as_chart,
+    cell_scores,
+)
+from tensorvine.treebank import Phrase, Sentence
+
+LONGEST = 2000  # time is cubic, and memory quadratic
+# A phrase is written if it is likelier than this: about half of F1, which is the best for F1.
+_THRESHOLD = 0.4
+_CELLS_AT_ONCE = 1 << 14
 
 
-class SpansParser:
-    config_class: ClassVar[type[Config]] = SpansConfig
-    reads: ClassVar[tuple[Format, ...]] = (Format.TOKENS, Format.BRACKETS, Format.CONLLU)
-    trees: ClassVar[Format] = Format.BRACKETS
+def check_length(sentence: Sentence, most: int) -> None:
+    if len(sentence) > most:
+        raise sentence.error(f"a sentence of {len(sentence)} words is too long; the most is {most}")
 
-    def __init__(self, config: SpansConfig, state: State, device: torch.device) -> None:
-        self.counts: Counter[str] = Counter()
-        self.masker: Masker | None = None
-        self._policies = config.policies(state.weights)
-        names = Vocabularies._make(state.vocabularies[name] for name in Vocabularies._fields)
-        with torch.random.fork_rng([]):  # loading a model must not move the caller's seed
-            network = Network(config, saved_encoder(config, state), names)
-        restore(config, state.weights, device, network=network)
-        self.search = Search(network, names)
 
-    @staticmethod
-    def learner(config: SpansConfig, device: torch.device) -> SpansLearner:
-        return SpansLearner(config, device)
+class SpansParser(PhraseParser):
+    config_class = SpansConfig
 
-    def check(self, sentence: Sentence) -> None:
+    def __init__(
+        self,
+        config: SpansConfig,
+        state: State,
+        device: torch.device,
+        in_training: SpanNetwork | None = None,
+    ) -> None:
+        """A network `in_training` takes the place of the saved one, and has no mask."""
+        super().__init__(config, state, device)
+        names = SpanVocabularies(state.vocabularies["tags"], state.vocabularies["labels"])
+
+        def build() -> SpanNetwork:
+            return SpanNetwork(config, saved_encoder(config, state), names)
+
+        self.network = in_training or for_parsing("network", state.weights, build, config, device)
+        self._policies = Policies() if in_training else config.policies(state.weights)
+        self._tags, self._chains = names.tags, [chain.split() for chain in names.labels]
+
+    def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
         check_length(sentence, LONGEST)
 
     def cost(self, words: int) -> int:
-        return cost(words)
+        return words * (60 + words // 4)
 
-    def predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        encoded = self.search.network([sentence.forms for sentence in sentences])
-        return self.search.parse(sentences, encoded, self._policies)
+    def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
+        encoded = self.network([sentence.forms for sentence in batch])
+        return [[tree] for tree in self.decode(batch, encoded, self._policies)]
+
+    def decode(
+        self, batch: list[Sentence], encoded: SpanEncoding, policies: Policies
+    ) -> list[Sentence]:
+        phrases: list[list[Phrase]] = [[] for _ in batch]
+        for row, first, last, label in self._best_spans(encoded, policies):
+            phrases[row] += [Phrase(name, first, last) for name in self._chains[label]]
+        rows = zip(batch, encoded.tags.argmax(2).tolist(), phrases, strict=True)
+        return [
+            given.with_phrases(
+                [self._tags[tag] for tag in tags[: len(given)]],
+                sorted(own, key=lambda phrase: (phrase.first, -phrase.last)),
+            )
+            for given, tags, own in rows
+        ]
+
+    def _best_spans(self, encoded: SpanEncoding, policies: Policies) -> list[list[int]]:
+        """List the sentence, first word, last word and label of the spans that gain the most."""
+        states, lengths = _cell_states(encoded, policies), encoded.ratios.lengths
+        cells, mask = (states == Cell.OPEN).nonzero().T, states != Cell.CLOSED
+        parts = []
+        for some in cells.split(_CELLS_AT_ONCE, 1):
+            scores = self.network.label_scores(encoded, some)
+            parts.append((cell_scores(scores), *scores.max(1)))
+        totals, best, labels = map(torch.cat, zip(*parts, strict=True))
+        present = SpanCRF(as_chart(totals, cells, encoded), lengths, mask=mask).marginals
+        gains = (present[tuple(cells)] * (best - totals).exp() - _THRESHOLD).clamp_min(0)
+        tree = SpanCRF(as_chart(gains, cells, encoded), lengths, mask=mask).mode
+        chosen = (tree[tuple(cells)] >= 0) & (gains > 0)
+        return torch.cat([cells, labels[None]]).T[chosen].tolist()
 
     def oracle(self, gold: Sentence) -> Sentence:
-        """The gold phrases whose cells the mask leaves open."""
-        states = self.search.cells(self.search.network([gold.forms]), self._policies)[0].tolist()
+        """Keep the gold phrases whose cells the mask leaves open."""
+        states = _cell_states(self.network([gold.forms]), self._policies)[0].tolist()
         kept = [own for own in gold.known_phrases() if states[own.first][own.last] == Cell.OPEN]
         return gold.with_phrases([word.xpos for word in gold.words], kept)
+
+
+def _cell_states(encoded: SpanEncoding, policies: Policies) -> Int[Tensor, "batch first last"]:
+    """The first word may always begin a span, so there is always a tree."""
+    return policies.mask(encoded.ratios, "left").cells("left")
+
+
+PARSER = SpansParser

@@ -4,8 +4,8 @@ from collections import Counter
 
 import torch
 
-from tensorvine.parsers.dependency.decoding import Chart, Heads
-from tensorvine.parsers.vine.config import VineConfig
+from tensorvine.parsers.dependency.base import ArcScores, Heads
+from tensorvine.parsers.dependency.decoding import ChartSearch
 from tensorvine.search.vine import best_first
 from tensorvine.search.vine.automata import (
     HeadAutomata,
@@ -25,30 +25,31 @@ WIDEST_ARC = 500
 MOST_ITEMS = 40_000_000
 
 
-class AgendaSearch:
-    """Adds the `items` that it builds, and the `words` that it searches, to `work`."""
+def check_fits(sentence: Sentence, k: int, automata: str, root_states: int) -> None:
+    room = goal(ItemSpace(len(sentence), k, STATES[automata], root_states))
+    if k > WIDEST_ARC or room > MOST_ITEMS:
+        raise sentence.error(
+            f"a sentence of {len(sentence)} words is too long for search=agenda; "
+            "try --set search=chart, or a smaller k"
+        )
 
-    def __init__(self, config: VineConfig, root_states: int, work: Counter[str]) -> None:
-        self._states = STATES[config.automata]
-        self._root_states, self._work = root_states, work
-        work.update(items=0, words=0)
 
-    def check(self, sentence: Sentence, k: int) -> None:
-        room = goal(ItemSpace(len(sentence), k, self._states, self._root_states))
-        if k > WIDEST_ARC or room > MOST_ITEMS:
-            raise sentence.error(
-                f"a sentence of {len(sentence)} words is too long for search=agenda; "
-                "try --set search=chart, or a smaller k"
-            )
+class AgendaSearch(ChartSearch):
+    """Finds the best trees by the agenda, and adds its `items` and `words` to `work`."""
 
-    def __call__(self, chart: Chart) -> Heads:
-        automata = as_automata(chart, self._states)
-        found = best_first(*automata, chart.frame.lengths, bounded=not chart.dense)
-        self._work.update(items=int(found.items.sum()), words=sum(chart.lengths))
+    def __init__(self, automata: str, work: Counter[str], scores: ArcScores) -> None:
+        super().__init__(scores)
+        self._states, self._work = STATES[automata], work
+
+    def best(self) -> Heads:
+        scores = self.scores
+        automata = as_automata(scores, self._states)
+        found = best_first(*automata, scores.frame.lengths, bounded=not scores.dense)
+        self._work.update(items=int(found.items.sum()), words=sum(scores.lengths))
         return found.heads
 
 
-def as_automata(chart: Chart, states: int) -> tuple[HeadAutomata, RootAutomaton]:
+def as_automata(chart: ArcScores, states: int) -> tuple[HeadAutomata, RootAutomaton]:
     assert chart.valence is not None and chart.valence.first is not None
     by_state = [chart.arcs] if states == 1 else [chart.arcs + chart.valence.first, chart.arcs]
     scores = torch.stack([by_head(arcs, chart.frame) for arcs in by_state], dim=-1)

@@ -21,7 +21,7 @@ Bounds = Int[Tensor, "heads children sides"]
 _NO_ARC = -1
 
 
-class Tree(NamedTuple):
+class TaggedTree(NamedTuple):
     """A projective parse. Word 1 has the first tag and the first head."""
 
     tags: Sequence[int]
@@ -32,7 +32,7 @@ class Tree(NamedTuple):
         return self.tags[head - 1], self.tags[word - 1], int(word > head)
 
 
-class _Arc(NamedTuple):
+class _CountedArc(NamedTuple):
     type: ArcType
     length: int
     copies: int
@@ -51,7 +51,7 @@ def _covers(heads: Sequence[int]) -> dict[int, int]:
     return covers
 
 
-def grafted(tree: Tree, bound: Callable[[ArcType], int]) -> list[int]:
+def grafted(tree: TaggedTree, bound: Callable[[ArcType], int]) -> list[int]:
     """Hangs from 0 the dependent of each arc that is too long, and of each arc over such a one."""
     heads = list(tree.heads)
     for word, cover in reversed(_covers(tree.heads).items()):
@@ -62,23 +62,25 @@ def grafted(tree: Tree, bound: Callable[[ArcType], int]) -> list[int]:
     return heads
 
 
-def path_from_trees(trees: Iterable[Tree]) -> Path:
-    arcs: list[_Arc] = []
+def path_from_trees(trees: Iterable[TaggedTree]) -> Path:
+    arcs: list[_CountedArc] = []
     for tree in trees:
         places = {0: _NO_ARC}
         for word, cover in _covers(tree.heads).items():
             places[word], length = len(arcs), abs(tree.heads[word - 1] - word)
-            arcs.append(_Arc(tree.arc_type(word), length, 1, places[cover]))
+            arcs.append(_CountedArc(tree.arc_type(word), length, 1, places[cover]))
     return _tighten(arcs)
 
 
 def path_from_counts(table: Int[Tensor, "events 6"]) -> Path:
     """From a model's counts of arcs, which do not say what lies over what."""
     rows = table.tolist()
-    return _tighten([_Arc((h, c, side), n, copies, _NO_ARC) for h, c, side, _, n, copies in rows])
+    return _tighten(
+        [_CountedArc((h, c, side), n, copies, _NO_ARC) for h, c, side, _, n, copies in rows]
+    )
 
 
-def _tighten(arcs: list[_Arc]) -> Path:
+def _tighten(arcs: list[_CountedArc]) -> Path:
     """Each step lowers the bound that breaks the fewest arcs; among equals, the longest.
 
     The arcs over those break too, but do not count in the choice (the paper's footnote 25).

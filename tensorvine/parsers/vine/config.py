@@ -1,32 +1,39 @@
 """The keys of `configs/vine.toml`."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import model_validator
 
-from tensorvine.parsers.base import Auto, OrNone
-from tensorvine.parsers.dependency.constraints import TAGGER_KEYS
-from tensorvine.parsers.dependency.tagged import TaggedConfig
+from tensorvine.parsers.config import Auto, Limit, Share, Smoothing, key
+from tensorvine.parsers.dependency.config import TaggedConfig
 
 _USUAL_TIGHTENING = 0.1
 
 
 class VineConfig(TaggedConfig):
-    fixed_by_training = ("model", "tags", *TAGGER_KEYS)
-
-    automata: Literal["A", "B", "C"] = Field("C", description="A, B or C")
-    length: Literal["auto", "none", "d", "h", "dhc"] = Field(
-        "auto", description="auto, none, d, h or dhc"
+    automata: Literal["A", "B", "C"] = key(
+        "C",
+        "`A`: a head's children are independent. `B`: stopping depends on having a child yet. "
+        "`C`: so does the child's tag",
     )
-    k: Annotated[PositiveInt | None, OrNone] = Field(
-        None, description="a whole number from 1, or none"
+    length: Literal["auto", "none", "d", "h", "dhc"] = key(
+        "auto",
+        "a factor for each arc's length, given `d`, the direction; `h`, the head's tag; or `dhc`, "
+        "the direction and both tags. `auto` is `dhc` with no bound and `none` with one",
     )
-    bounds: Literal["uniform", "typed"] = Field("uniform", description="uniform or typed")
-    tightening: Annotated[float, Field(ge=0, le=1)] | Auto = Field(
-        "auto", description="a share from 0 to 1, or auto"
+    k: Limit = key(
+        None, "the longest arc. `none` gives one tree; with a bound, fragments each hang from 0"
     )
-    search: Literal["chart", "agenda"] = Field("chart", description="chart or agenda")
-    smoothing: float = Field(1.0, ge=1e-6, le=1e6, description="a number from 1e-6 to 1e6")
+    bounds: Literal["uniform", "typed"] = key(
+        "uniform", "`typed` learns a bound for each head tag, child tag and direction, up to `k`"
+    )
+    tightening: Share | Auto = key(
+        "auto", "the share of the training arcs that typed bounds may break; `auto` is 0.1"
+    )
+    search: Literal["chart", "agenda"] = key(
+        "chart", "`agenda` is the paper's uniform-cost search: the same best score, more slowly"
+    )
+    smoothing: Smoothing = key(1.0, "the imagined counts added to each distribution")
 
     @model_validator(mode="after")
     def _tightening_applies(self) -> Self:

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from tensorvine.parsers.base import State
 from tensorvine.parsers.vine.config import VineConfig
-from tensorvine.parsers.vine.counting import EDGE
 
+EDGE = -1  # the tag of the sentence's edge, and of a root's head
 # Arcs from this length on share one count, which is divided among them like `length_prior`.
 LONG = 64
 
 
-class Grammar(NamedTuple):
+class BilexicalGrammar(NamedTuple):
     """Log probabilities, and the likeliest relations."""
 
     # Going on, and choosing this child: as the nearest on its side, and as a later one.
@@ -36,7 +36,7 @@ def length_prior(lengths: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return 1 / (lengths * (lengths + 1))
 
 
-def estimate(config: VineConfig, state: State) -> Grammar:
+def estimate(config: VineConfig, state: State) -> BilexicalGrammar:
     tags = len(state.vocabularies["tags"]) + 1
     counts = state.weights
     words = _tally(counts["words"], (0,), (tags,))
@@ -47,7 +47,7 @@ def estimate(config: VineConfig, state: State) -> Grammar:
     context, length = _lengths(config, counts["arcs"], tags)
     roots = _tally(counts["roots"], (0, 1), (tags + 1, tags + 1))
     any_root = _smoothed(roots.sum(0), torch.cat([any_tag, torch.ones(1)]) / 2, config)
-    return Grammar(
+    return BilexicalGrammar(
         child.log().float(),
         stop.log().float(),
         context,

@@ -1,93 +1,87 @@
 """Parses tag sequences with the grammar, through `VineCRF` or the agenda parser."""
 
 import math
-from collections import Counter
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.constraints import Masker
-from tensorvine.distributions import RootBigram, Valence, VineCRF
+from tensorvine.distributions import RootBigram, Valence
 from tensorvine.kernels.cpu import import_kernels
-from tensorvine.parsers.base import Config, Request, State
-from tensorvine.parsers.dependency import decoding
+from tensorvine.parsers.base import BEST_TREE, Request, State
+from tensorvine.parsers.dependency.base import (
+    ArcScores,
+    DependencyParser,
+    Heads,
+    check_size,
+    padded,
+)
 from tensorvine.parsers.dependency.constraints import Constraints
-from tensorvine.parsers.dependency.head_tagging import TaggerLearner
+from tensorvine.parsers.dependency.decoding import ChartSearch, annotated, decode
+from tensorvine.parsers.dependency.given_heads import held_to_given
 from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
-from tensorvine.parsers.vine.counting import EDGE, VineCounter
-from tensorvine.parsers.vine.estimation import LONG, Grammar, estimate, length_prior
+from tensorvine.parsers.vine.estimation import EDGE, LONG, BilexicalGrammar, estimate, length_prior
 from tensorvine.treebank import Sentence, graft, lift
 from tensorvine.treebank.formats import Format
 
-if TYPE_CHECKING:
-    from tensorvine.parsers.vine.agenda import AgendaSearch
 
-
-class VineParser:
-    config_class: ClassVar[type[Config]] = VineConfig
-    reads: ClassVar[tuple[Format, ...]] = (Format.CONLLU,)
-    trees: ClassVar[Format] = Format.CONLLU
+class VineParser(DependencyParser):
+    config_class = VineConfig
+    config: VineConfig
+    reads = (Format.CONLLU,)
 
     def __init__(self, config: VineConfig, state: State, device: torch.device) -> None:
-        self._config, self._device = config, device
-        self.counts: Counter[str] = Counter()
-        self.work: Counter[str] = Counter()
-        self.masker: Masker | None = None
+        super().__init__(config, state, device)
         self._tags = {tag: index for index, tag in enumerate(state.vocabularies["tags"], start=1)}
         self.single_root = not config.bounded
         self._root_states = len(self._tags) if config.bounded else 0
         self._relations = state.vocabularies["relations"]
-        self._grammar = Grammar._make(
+        self._grammar = BilexicalGrammar._make(
             table.contiguous().to(device) for table in estimate(config, state)
         )
         self._constraints = Constraints(config, state.weights, device, self.counts)
         self._typed = _typed_bounds(config, state) if config.bounds == "typed" else None
         self._k = config.k if self._typed is None else int(self._typed.max())
-        self._agenda: AgendaSearch | None = None
+        self._search: Callable[[ArcScores], ChartSearch] = ChartSearch
         if config.search == "agenda":
-            search = import_kernels("tensorvine.parsers.vine.agenda").AgendaSearch
-            # An unseen tag and the sentence's edge are states too.
-            self._agenda = search(config, self._root_states + 2, self.work)
-
-    @staticmethod
-    def learner(config: VineConfig, device: torch.device) -> TaggerLearner:
-        return TaggerLearner(VineCounter(config), config, device, VineParser)
+            self._agenda = import_kernels("tensorvine.parsers.vine.agenda")
+            self._search = partial(self._agenda.AgendaSearch, config.automata, self.work)
+            self.work.update(items=0, words=0)
 
     def _bound(self, words: int) -> int:
         return min(self._k or words, words - 1)
 
-    def check(self, sentence: Sentence) -> None:
-        self._config.check_tags(sentence)
+    def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
+        self.config.check_tags(sentence)
         k = self._bound(len(sentence))
-        decoding.check_size(sentence, k, self._root_states)
-        if self._agenda:
-            self._agenda.check(sentence, k)
+        check_size(sentence, k, self._root_states)
+        if self.config.search == "agenda":
+            # An unseen tag and the sentence's edge are states too.
+            self._agenda.check_fits(sentence, k, self.config.automata, self._root_states + 2)
+        super().check(sentence, request)
 
     def cost(self, words: int) -> int:
         return words * (2 * self._bound(words) + 1 + self._root_states)
 
-    def predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        return [best for (best,) in self.answer(sentences, Request())]
+    def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
+        tags, lengths = self.encode(batch)
+        self.config.warn_of_unknown_tags(int(tags.count_nonzero()), sum(lengths))
+        scores = self.score(tags, lengths, batch if request.keep_heads else None)
+        scores = self._constraints.narrowed(scores, batch, request)
+        ranks = decode(scores, batch, request, self._search)
+        labelled = ((rank, self._labelled(batch, tags, rank.heads)) for rank in ranks)
+        return annotated(batch, labelled, request)
 
-    def answer(self, sentences: list[Sentence], request: Request) -> list[list[Sentence]]:
-        tags, lengths = self.encode(sentences)
-        self._config.warn_of_unknown_tags(int(tags.count_nonzero()), sum(lengths))
-        complete = partial(self._with_relations, sentences, tags)
-        chart = self.chart(tags, lengths, sentences if request.keep_heads else None)
-        chart = self._constraints.narrowed(chart, sentences, request)
-        return decoding.answer(chart, sentences, request, complete, self._agenda)
-
-    def _with_relations(
-        self, sentences: list[Sentence], tags: Int[Tensor, "batch words"], heads: decoding.Heads
+    def _labelled(
+        self, sentences: list[Sentence], tags: Int[Tensor, "batch words"], heads: Heads
     ) -> list[Sentence]:
         lengths = map(len, sentences)
         head_tags = tags.gather(1, (heads - 1).clamp_min(0)).where(heads > 0, EDGE)
-        side = torch.arange(1, tags.shape[1] + 1, device=self._device) > heads
+        side = torch.arange(1, tags.shape[1] + 1, device=self.device) > heads
         relations = self._grammar.relation[head_tags, tags, side.long()]
         rows = zip(sentences, lengths, heads.tolist(), relations.tolist(), strict=True)
         return [
@@ -102,9 +96,9 @@ class VineParser:
         if self.single_root:
             root = heads.index(0) + 1
             heads = [head or root * (word != root) for word, head in enumerate(heads, start=1)]
-        heads = graft(lift(heads), self._config.k)
+        heads = graft(lift(heads), self.config.k)
         if self._typed is not None:
-            tree = bounds.Tree(self.encode([gold])[0][0].tolist(), heads)
+            tree = bounds.TaggedTree(self.encode([gold])[0][0].tolist(), heads)
             heads = bounds.grafted(tree, self._typed.numpy().item)
         return gold.with_tree(heads, [word.deprel for word in gold.words])
 
@@ -112,35 +106,29 @@ class VineParser:
         lengths = [len(sentence) for sentence in sentences]
         tags = np.zeros((len(sentences), max(lengths)), dtype=np.int64)
         for row, sentence in zip(tags, sentences, strict=True):
-            row[: len(sentence)] = [
-                self._tags.get(tag, 0) for tag in self._config.tags_of(sentence)
-            ]
-        return torch.from_numpy(tags).to(self._device), lengths
+            row[: len(sentence)] = [self._tags.get(tag, 0) for tag in self.config.tags_of(sentence)]
+        return torch.from_numpy(tags).to(self.device), lengths
 
-    def distribution(self, tags: Int[Tensor, "batch words"], lengths: list[int]) -> VineCRF:
-        """A parse's score is its log probability."""
-        return self.chart(tags, lengths).distribution()
-
-    def chart(
+    def score(
         self,
         tags: Int[Tensor, "batch words"],
         lengths: list[int],
         given: list[Sentence] | None = None,
-    ) -> decoding.Chart:
-        """`given` has heads that are to be kept."""
+    ) -> ArcScores:
+        """Score arcs so that a parse's total is its log probability. `given` has heads to keep."""
         grammar, words = self._grammar, tags.shape[1]
         if self.single_root:
-            position = torch.arange(words, device=self._device)
+            position = torch.arange(words, device=self.device)
             arcs, first = self._arcs(tags[:, :, None], tags[:, None], position[:, None] - position)
             valence = Valence(grammar.stop[tags], first)
-            return decoding.Chart(
+            return ArcScores(
                 arcs, grammar.root[tags], lengths, single_root=True, dense=True, valence=valence
             )
         k = self._bound(words)
         heads = torch.nn.functional.pad(tags, (k, k)).unfold(1, 2 * k + 1, 1)
-        offset = torch.arange(-k, k + 1, device=self._device)
+        offset = torch.arange(-k, k + 1, device=self.device)
         arcs, first = self._arcs(heads, tags[..., None], offset)
-        chart = decoding.Chart(
+        scores = ArcScores(
             arcs,
             arcs.new_zeros(tags.shape),
             lengths,
@@ -149,27 +137,27 @@ class VineParser:
             root_bigram=RootBigram(tags, grammar.root_bigram),
         )
         if self._typed is None:
-            return chart
-        longest = self._typed.to(self._device).take(self._types(heads, tags[..., None], offset))
+            return scores
+        longest = self._typed.to(self.device).take(self._types(heads, tags[..., None], offset))
         too_long = offset.abs() > longest
         if given:
-            too_long = self._sparing_given(too_long, chart, given)
-        return chart._replace(arcs=arcs.masked_fill_(too_long, -math.inf))
+            too_long = self._sparing_given(too_long, scores, given)
+        return scores._replace(arcs=arcs.masked_fill_(too_long, -math.inf))
 
     def _sparing_given(
         self,
         too_long: Bool[Tensor, "batch words slots"],
-        chart: decoding.Chart,
+        scores: ArcScores,
         given: list[Sentence],
     ) -> Bool[Tensor, "batch words slots"]:
         """Typed bounds yield to a given head, and wholly if the words under it need that."""
-        free = decoding.padded([sentence.heads for sentence in given], chart.root) < 0
+        free = padded([sentence.heads for sentence in given], scores.root) < 0
         too_long = too_long & free[..., None]
-        masked = chart._replace(arcs=chart.arcs.masked_fill(too_long, -math.inf))
-        stuck = decoding.held_to_given(masked.on_cpu(), given).distribution().max.isneginf()
+        masked = scores._replace(arcs=scores.arcs.masked_fill(too_long, -math.inf))
+        stuck = held_to_given(masked.on_cpu(), given).distribution().max.isneginf()
         if stuck.any():
             self.counts["loosened"] += int(stuck.sum())
-        return too_long & ~stuck.to(self._device)[:, None, None]
+        return too_long & ~stuck.to(self.device)[:, None, None]
 
     def _types(
         self,
@@ -192,7 +180,7 @@ class VineParser:
         nearest, later = grammar.child.view(-1, 2).unbind(1)
         arcs = later.take(kind)
         first = nearest.take(kind) - arcs
-        if self._config.length_factor != "none":
+        if self.config.length_factor != "none":
             column = length.clamp_max(LONG) - 1
             arcs += grammar.length.take(grammar.length_context.take(kind) * LONG + column)
             arcs += (LONG * length_prior(length.float())).log().where(length >= LONG, 0)
@@ -205,3 +193,6 @@ def _typed_bounds(config: VineConfig, state: State) -> bounds.Bounds:
         path = bounds.path_from_counts(state.weights["arcs"])
     table = bounds.bounds_on(path, config.broken_share, len(state.vocabularies["tags"]) + 1)
     return table.clamp_max(config.k) if config.k and config.k < int(table.max()) else table
+
+
+PARSER = VineParser

@@ -2,16 +2,16 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from tensorvine.metrics.shares import Stratum, precision_and_recall
-from tensorvine.schedule import Schedule
+from tensorvine.parsers.network.objective import Objective, Schedule
 from tensorvine.tokenizer.characters import is_unspaced
 from tensorvine.tokenizer.examples import TokenizerExamples
 from tensorvine.tokenizer.network import (
@@ -23,7 +23,7 @@ from tensorvine.tokenizer.network import (
     padded,
     windows,
 )
-from tensorvine.tokenizer.segmenting import segment
+from tensorvine.tokenizer.segmenting import tokenize
 from tensorvine.tokenizer.units import Flags, find_units
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.surface import raw_text, written_tokens
@@ -38,8 +38,8 @@ _LOST_SPACES, _GUESSED_SPACES = 0.02, 0.5
 _NOT_ASKED = -1
 
 
-class TokenizerObjective(nn.Module):
-    headline: str | None = "segmentation"
+class TokenizerObjective(Objective):
+    headline = "segmentation"
 
     def __init__(self, tokenizer: Tokenizer, examples: TokenizerExamples, epochs: int) -> None:
         super().__init__()
@@ -100,7 +100,8 @@ class TokenizerObjective(nn.Module):
 
     def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
         """F1 of words and of sentences, and a mean in which words count most."""
-        found = _spans(segment(from_string(raw_text(dev)), self.tokenizer))
+        batches, ids = tokenize(from_string(raw_text(dev)), self.tokenizer), count(1)
+        found = _spans(sentence for batch in batches for sentence in batch.sentences(ids))
         words, sentences = (
             precision_and_recall(Stratum(len(gold & ours), len(gold), len(ours)))["f1"]
             for gold, ours in zip(_spans(dev), found, strict=True)

@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from torch import Tensor
 
 from tensorvine.parsers.base import State
+from tensorvine.parsers.dependency.learning import DependencyLearner
 from tensorvine.parsers.greedy.config import GreedyConfig
+from tensorvine.parsers.greedy.parser import GreedyParser
+from tensorvine.parsers.greedy.tuning import tuned_bounds
 from tensorvine.treebank import Sentence
 
 # The table grows with the square of this. Rarer tags are counted as unseen.
@@ -22,34 +26,40 @@ _MOST_TAGS = 255
 Column = Int[np.ndarray, " words"]
 
 
-class GreedyCounter:
-    def __init__(self, config: GreedyConfig) -> None:
-        self._config = config
+class GreedyLearner(DependencyLearner):
+    parser_class = GreedyParser
+    config: GreedyConfig
+    uses_dev = True  # for the length bounds, even with no tagger
+
+    def __init__(self, config: GreedyConfig, device: torch.device) -> None:
+        super().__init__(config, device)
+        self._bounds: dict[str, Tensor] = {}
         self._tags: dict[str, int] = {}
         self._relations: dict[str, int] = {}
         self._batches: list[Int[np.ndarray, "words 4"]] = []
 
     def check(self, sentence: Sentence) -> None:
-        self._config.check_tags(sentence)
+        self.config.check_tags(sentence)
         sentence.known_heads()
 
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
         tags, relations, rows = self._tags, self._relations, []
         for sentence in sentences:
-            words = zip(self._config.tags_of(sentence), sentence.known_heads(), strict=True)
+            words = zip(self.config.tags_of(sentence), sentence.known_heads(), strict=True)
             for at, (tag, head) in enumerate(words):
                 relation = relations.setdefault(sentence.words[at].deprel, len(relations))
                 rows.append((tags.setdefault(tag, len(tags)), at, head and head - at - 1, relation))
         self._batches.append(np.array(rows))
-        return {"long_arcs": int((abs(self._batches[-1][:, 2]) > self._config.k).sum())}
+        long_arcs = int((abs(self._batches[-1][:, 2]) > self.config.k).sum())
+        return {"long_arcs": long_arcs, **super().learn(sentences)}
 
-    def objectives(self) -> dict[str, Any]:
-        return {}
+    def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
+        tuned = super().tune(dev)
+        self._bounds = tuned_bounds(self.config, self.state(), self.device, dev)
+        tightened = self._bounds[self.config.bounds_name] < self.config.k
+        return {**tuned, "tightened_bounds": int(tightened.sum())}
 
-    def tune(self, dev: list[Sentence]) -> dict[str, float]:
-        return {}
-
-    def state(self) -> State:
+    def state_without_tagger(self) -> State:
         tags, positions, offsets, relations = np.concatenate(self._batches).T
         commonest = np.argsort(-np.bincount(tags), kind="stable")[:_MOST_TAGS]
         numbers = np.zeros(len(self._tags), np.int64)
@@ -63,18 +73,18 @@ class GreedyCounter:
         }
         names = list(self._tags)
         return State(
-            {name: torch.from_numpy(table) for name, table in tables.items()},
+            {name: torch.from_numpy(table) for name, table in tables.items()} | self._bounds,
             {"tags": [names[tag] for tag in commonest], "relations": [*self._relations, "dep"]},
         )
 
     def _share(self, arcs: np.ndarray, pairs: np.ndarray, coarser: Any) -> np.ndarray:
         """With `smoothing` imagined pairs, which follow an estimate from less context."""
-        return (arcs + self._config.smoothing * coarser) / (pairs + self._config.smoothing)
+        return (arcs + self.config.smoothing * coarser) / (pairs + self.config.smoothing)
 
     def _arc_weights(
         self, tags: Column, positions: Column, offsets: Column, size: int
     ) -> Float[np.ndarray, "dependents heads slots"]:
-        k = self._config.k
+        k = self.config.k
         arcs, pairs = np.zeros((2, size, size, 2 * k + 1))
         for length in range(1, k + 1):
             later = np.flatnonzero(positions >= length)
@@ -104,3 +114,6 @@ def _commonest_relations(
             table[tuple(given.get(axis, every) for axis in range(3))] = relation
     ((table[:, -1], _),) = Counter(relations[offsets == 0].tolist()).most_common(1)
     return table
+
+
+LEARNER = GreedyLearner

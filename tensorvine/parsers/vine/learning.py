@@ -13,57 +13,62 @@ With typed bounds, `tightening` is the path of `bounds.py`.
 """
 
 from collections import Counter
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
 
 import torch
 
 from tensorvine.parsers.base import State
+from tensorvine.parsers.dependency.learning import DependencyLearner
 from tensorvine.parsers.vine import bounds
 from tensorvine.parsers.vine.config import VineConfig
+from tensorvine.parsers.vine.estimation import EDGE
+from tensorvine.parsers.vine.parser import VineParser
 from tensorvine.treebank import Sentence, graft, lift
 
-EDGE = -1
 _EVENT_COLUMNS = {"words": 1, "arcs": 5, "roots": 2, "relations": 4}
 
 
-class VineCounter:
-    def __init__(self, config: VineConfig) -> None:
-        self._config = config
+class VineLearner(DependencyLearner):
+    parser_class = VineParser
+    config: VineConfig
+
+    def __init__(self, config: VineConfig, device: torch.device) -> None:
+        super().__init__(config, device)
         self._tags: dict[str, int] = {}
         self._relations: dict[str, int] = {}
         self._counts: dict[str, Counter[tuple[int, ...]]] = {
             name: Counter() for name in _EVENT_COLUMNS
         }
         # Typed bounds are known only after the last tree, so until then none can be counted.
-        self._waiting: list[bounds.Tree] = []
+        self._waiting: list[bounds.TaggedTree] = []
         self._path: bounds.Path | None = None
 
     def check(self, sentence: Sentence) -> None:
-        self._config.check_tags(sentence)
+        self.config.check_tags(sentence)
         sentence.known_heads()
 
-    def learn(self, sentences: list[Sentence]) -> Counter[str]:
+    def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
         changes = Counter(lifted_arcs=0, grafted_arcs=0)
         for sentence in sentences:
-            names = self._config.tags_of(sentence)
+            names = self.config.tags_of(sentence)
             # With the edge in front, a head's number is the index of its tag.
             tags = [EDGE, *(self._tags.setdefault(name, len(self._tags) + 1) for name in names)]
             gold = sentence.known_heads()
             lifted = lift(gold)
-            grafted = graft(lifted, self._config.k)
+            grafted = graft(lifted, self.config.k)
             changes["lifted_arcs"] += _differences(gold, lifted)
             changes["grafted_arcs"] += _differences(lifted, grafted)
-            if self._config.bounds == "typed":
-                self._waiting.append(bounds.Tree(tags[1:], grafted))
+            if self.config.bounds == "typed":
+                self._waiting.append(bounds.TaggedTree(tags[1:], grafted))
             else:
                 self._count_vine(tags, grafted)
             self._count_relations(tags, gold, sentence)
-        return changes
+        return {**changes, **super().learn(sentences)}
 
     def _count_under_typed_bounds(self) -> None:
         self._path = bounds.path_from_trees(self._waiting)
-        table = bounds.bounds_on(self._path, self._config.broken_share, len(self._tags) + 1).numpy()
+        table = bounds.bounds_on(self._path, self.config.broken_share, len(self._tags) + 1).numpy()
         for tree in self._waiting:
             self._count_vine([EDGE, *tree.tags], bounds.grafted(tree, table.item))
         self._waiting = []
@@ -85,13 +90,7 @@ class VineCounter:
             relation = self._relations.setdefault(word.deprel, len(self._relations))
             self._counts["relations"][tags[head], tags[number], int(number > head), relation] += 1
 
-    def objectives(self) -> dict[str, Any]:
-        return {}
-
-    def tune(self, dev: list[Sentence]) -> dict[str, float]:
-        return {}
-
-    def state(self) -> State:
+    def state_without_tagger(self) -> State:
         if self._waiting:
             self._count_under_typed_bounds()
         weights = {} if self._path is None else {"tightening": self._path}
@@ -103,3 +102,6 @@ class VineCounter:
 
 def _differences(before: list[int], after: list[int]) -> int:
     return sum(old != new for old, new in zip(before, after, strict=True))
+
+
+LEARNER = VineLearner

@@ -1,5 +1,6 @@
-"""Trains a ROOT/LEFT/RIGHT tagger beside any dependency model, and tunes its thresholds."""
+"""The base class of the dependency learners, which trains and tunes a ROOT/LEFT/RIGHT tagger."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -16,10 +17,11 @@ from tensorvine.constraints.heads import gold_answers
 from tensorvine.corpus.batches import by_length
 from tensorvine.errors import UserError
 from tensorvine.metrics.shares import Stratum, precision_and_recall
-from tensorvine.parsers.base import Learner, Objective, Parser, State
-from tensorvine.parsers.dependency.constraints import TAGGER, TUNED, ConstraintKeys, saved_tagger
-from tensorvine.parsers.network.weights import prefixed
-from tensorvine.schedule import Schedule, enough_epochs
+from tensorvine.parsers.base import Learner, Parser, State
+from tensorvine.parsers.dependency.config import DependencyConfig
+from tensorvine.parsers.dependency.constraints import saved_tagger, tagging_cost
+from tensorvine.parsers.network.objective import Objective, Schedule, enough_epochs
+from tensorvine.parsers.network.weights import stored
 from tensorvine.treebank import Sentence
 
 # The precisions that tuning chooses among, and each threshold without a dev file.
@@ -28,22 +30,22 @@ UNTUNED = dict.fromkeys(QUESTIONS, 0.9)
 _TUNING_WORDS, _LONGEST = 30_000, 300
 _FARTHEST_HINT, _HINT_WEIGHT = 6, 0.5
 
-Answers = Bool[Tensor, "batch words 3"]
+Decided = Bool[Tensor, "batch words 3"]
 
 
-class Example(NamedTuple):
+class HeadExample(NamedTuple):
     words: list[str]
     tags: list[str]
     heads: list[int]
     hints: Int[Tensor, "words 2"]
 
 
-class TaggerObjective(nn.Module):
-    """Each word's relation and its head's offset are learned as hints, and not saved."""
+class HeadTaggerObjective(Objective):
+    """Each word's relation and its head's offset are auxiliary tasks, whose layer is not saved."""
 
-    headline: str | None = None
-
-    def __init__(self, config: ConstraintKeys, examples: list[Example], relations: int) -> None:
+    def __init__(
+        self, config: DependencyConfig, examples: list[HeadExample], relations: int
+    ) -> None:
         super().__init__()
         self._config, self._examples, self.tagger = config, examples, config.new_tagger()
         self._hint_counts = [relations, 2 * _FARTHEST_HINT + 1]
@@ -76,9 +78,9 @@ class TaggerObjective(nn.Module):
 
 @torch.inference_mode()
 def head_scores(
-    config: ConstraintKeys, tagger: HeadTagger, sentences: list[Sentence]
+    config: DependencyConfig, tagger: HeadTagger, sentences: list[Sentence]
 ) -> HeadScores:
-    """For more sentences than make one batch, on the CPU."""
+    """Tag any number of sentences, and return the scores on the CPU."""
     lengths = torch.tensor(list(map(len, sentences)))
     chances = torch.zeros(len(sentences), int(lengths.max()), len(QUESTIONS))
     for batch in by_length(sentences, tagging_cost):
@@ -89,48 +91,37 @@ def head_scores(
     return HeadScores(root, left, right, lengths)
 
 
-def tagging_cost(words: int) -> int:
-    return 30 * words
-
-
-def answers_of(trees: list[Sentence]) -> Answers:
+def answers_of(trees: list[Sentence]) -> Decided:
     return gold_answers([tree.known_heads() for tree in trees])
 
 
-def strata(decided: Answers, gold: Answers) -> dict[str, Stratum]:
+def strata(decided: Decided, gold: Decided) -> dict[str, Stratum]:
     counts = torch.stack([decided & gold, gold, decided]).sum((1, 2)).T.tolist()
     return dict(zip(QUESTIONS, map(Stratum._make, counts), strict=True))
 
 
 def tuning_sentences(dev: list[Sentence]) -> list[Sentence]:
-    """No more than is quick to parse many times."""
+    """Sample no more of the dev set than is quick to parse many times."""
     short = [sentence for sentence in dev if len(sentence) <= _LONGEST] or dev
     return short[:: 1 + sum(map(len, short)) // _TUNING_WORDS]
 
 
 @torch.inference_mode()
-def _parsed(parser: Parser, sentences: list[Sentence]) -> list[Sentence]:
-    found: dict[int, Sentence] = {}
-    for batch in by_length(sentences, parser.cost):
-        found |= dict(zip(batch, parser.predict([sentences[at] for at in batch]), strict=True))
-    return [found[at] for at in range(len(sentences))]
-
-
 def best_thresholds(
-    config: ConstraintKeys,
+    config: DependencyConfig,
     state: State,
     device: torch.device,
     kind: type[Parser],
     dev: list[Sentence],
 ) -> tuple[float, dict[str, float]]:
-    """Which of `PRECISIONS` gives the model most right heads, and the thresholds that reach it.
+    """Find which of `PRECISIONS` gives most right heads, and the thresholds that reach it.
 
     A tie goes to the highest. The tagger reads the tags that the model itself would give it.
     """
     dev = tuning_sentences(dev)
     gold = [head for sentence in dev for head in sentence.heads]
     free = kind(config.model_copy(update={"constraints": "none"}), state, device)
-    scores = head_scores(config, saved_tagger(config, state.weights, device), _parsed(free, dev))
+    scores = head_scores(config, saved_tagger(config, state.weights, device), free.predict(dev))
     chances, answers = scores.possible().flatten(0, 1).T, answers_of(dev).flatten(0, 1).T
     # Several precisions may have the same thresholds, and the highest speaks for them.
     choices: dict[tuple[float, ...], float] = {}
@@ -144,7 +135,7 @@ def best_thresholds(
 
     def right_heads(thresholds: tuple[float, ...]) -> int:
         parser = kind(config, with_thresholds(state, named(thresholds)), device)
-        found = (head for sentence in _parsed(parser, dev) for head in sentence.heads)
+        found = (head for sentence in parser.predict(dev) for head in sentence.heads)
         return sum(ours == wanted for ours, wanted in zip(found, gold, strict=True))
 
     best = max(choices, key=right_heads)
@@ -152,67 +143,65 @@ def best_thresholds(
 
 
 def with_thresholds(state: State, thresholds: Mapping[str, float]) -> State:
-    tuned = {TUNED + name: torch.tensor(value) for name, value in thresholds.items()}
+    tuned = {f"tuned.{name}": torch.tensor(value) for name, value in thresholds.items()}
     return state._replace(weights=state.weights | tuned)
 
 
-class TaggerLearner:
-    """Another learner, with a tagger as its last network if the config has constraints."""
+class DependencyLearner(Learner):
+    """If the config has constraints, a tagger is trained after the model's own networks."""
 
-    def __init__(
-        self, learner: Learner, config: ConstraintKeys, device: torch.device, kind: type[Parser]
-    ) -> None:
+    config: DependencyConfig
+
+    def __init__(self, config: DependencyConfig, device: torch.device) -> None:
         if not config.questions:
             config.check_needs_no_tagger()
-        self._learner, self._config, self._device, self._kind = learner, config, device, kind
-        self._examples: list[Example] = []
-        self._relations: dict[str, int] = {}
+        super().__init__(config, device)
+        self._tagger_examples: list[HeadExample] = []
+        self._hinted_relations: dict[str, int] = {}
         self._tagger: HeadTagger | None = None
         self._thresholds = UNTUNED
-        self.tunes: bool = getattr(learner, "tunes", False)
-
-    def check(self, sentence: Sentence) -> None:
-        self._learner.check(sentence)
 
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
-        counts = self._learner.learn(sentences)
-        if not self._config.questions:
-            return counts
+        if not self.config.questions:
+            return {}
         whole = [sentence for sentence in sentences if None not in sentence.heads]
-        self._examples += map(self._example, whole)
-        return {**counts, "tagger_sentences": len(whole)}
+        self._tagger_examples += map(self._example, whole)
+        return {"tagger_sentences": len(whole)}
 
-    def _example(self, tree: Sentence) -> Example:
-        heads, numbers = tree.known_heads(), self._relations
+    def _example(self, tree: Sentence) -> HeadExample:
+        heads, numbers = tree.known_heads(), self._hinted_relations
         relations = [numbers.setdefault(word.deprel, len(numbers)) for word in tree.words]
         offsets = [head and head - word for word, head in enumerate(heads, start=1)]
         hints = torch.tensor([relations, offsets])
         hints[1] = hints[1].clamp(-_FARTHEST_HINT, _FARTHEST_HINT) + _FARTHEST_HINT
-        return Example(tree.forms, self._config.tags_of(tree), heads, hints.T)
+        return HeadExample(tree.forms, self.config.tags_of(tree), heads, hints.T)
 
     def objectives(self) -> Mapping[str, Callable[[], Objective]]:
-        if not self._config.questions:
-            return self._learner.objectives()
-        if not self._examples:
+        if not self.config.questions:
+            return {}
+        if not self._tagger_examples:
             raise UserError("the tagger for constraints needs sentences that have all their heads")
-        return {**self._learner.objectives(), "tagger": self._objective}
+        return {"tagger": self._tagger_objective}
 
-    def _objective(self) -> TaggerObjective:
-        objective = TaggerObjective(self._config, self._examples, len(self._relations))
+    def _tagger_objective(self) -> Objective:
+        relations = len(self._hinted_relations)
+        objective = HeadTaggerObjective(self.config, self._tagger_examples, relations)
         self._tagger = objective.tagger
-        return objective.to(self._device)
+        return objective.to(self.device)
 
     def tune(self, dev: list[Sentence]) -> Mapping[str, float]:
-        tuned = self._learner.tune(dev)
         if self._tagger is None:
-            return tuned
-        model = self._config, self.state(), self._device, self._kind
+            return {}
+        model = self.config, self.state(), self.device, self.parser_class
         precision, self._thresholds = best_thresholds(*model, dev)
-        return {**tuned, "tagger_precision": 100 * precision, **self._thresholds}
+        return {"tagger_precision": 100 * precision, **self._thresholds}
+
+    @abstractmethod
+    def state_without_tagger(self) -> State: ...
 
     def state(self) -> State:
-        weights, vocabularies = self._learner.state()
+        state = self.state_without_tagger()
         if self._tagger is None:
-            return State(weights, vocabularies)
-        own = prefixed(TAGGER, self._tagger)
-        return with_thresholds(State(weights | own, vocabularies), self._thresholds)
+            return state
+        weights = state.weights | stored("tagger", self._tagger)
+        return with_thresholds(state._replace(weights=weights), self._thresholds)

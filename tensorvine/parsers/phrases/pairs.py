@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from tensorvine.corpus.reader import Reader, check_inputs, side_by_side
+from tensorvine.corpus.inputs import input_files
+from tensorvine.corpus.reader import Reader, side_by_side
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, brackets, conllu
 from tensorvine.treebank.files import StrPath
@@ -23,31 +24,33 @@ def read_pairs(
     reader: Reader,
     left_out: Counter[str] | None = None,
 ) -> Iterator[Sentence]:
-    """`heads` is a parallel CoNLL-U file, or the rules to derive them by.
+    """Stream gold trees as pairs. `heads` is a parallel CoNLL-U file, or head rules.
 
     A pair whose words differ is invalid, unless there is `left_out` to count it in.
     """
     pairs: Iterator[Pair]
     if isinstance(heads, HeadRules):
-        reader.say(f"the dependencies are derived from the gold trees of {trees}, by head rules")
-        gold = reader.sentences([trees], task, Sentence.known_phrases, [Format.BRACKETS])
+        reader.reporter.say(
+            f"the dependencies are derived from the gold trees of {trees}, by head rules"
+        )
+        gold = reader.trees([trees], task, Format.BRACKETS, Sentence.known_phrases)
         pairs = (paired(tree, heads.dependencies(tree)) for tree in gold)
     else:
         pairs = _parallel(trees, heads, task, reader, left_out)
-    return reader.valid(pairs, check)
+    return reader.reporter.valid(pairs, check)
 
 
 def _parallel(
     trees: StrPath, heads: StrPath, task: str, reader: Reader, left_out: Counter[str] | None
 ) -> Iterator[Pair]:
     """A sentence that is invalid in one file is skipped in both."""
-    check_inputs([trees, heads])
-    reader.say(f"the dependencies for {trees} are read from {heads}")
-    gold = reader.open(trees, [Format.BRACKETS], bar=reader.bar([trees], task))[1]
+    input_files([trees, heads])
+    reader.reporter.say(f"the dependencies for {trees} are read from {heads}")
+    gold = reader.blocks(trees, [Format.BRACKETS], task)[1]
     in_a_row = 0
-    for blocks in side_by_side([trees, heads], [gold, reader.open(heads, [Format.CONLLU])[1]]):
+    for blocks in side_by_side([trees, heads], [gold, reader.blocks(heads, [Format.CONLLU])[1]]):
         pair = None
-        with reader.skipping():
+        with reader.reporter.skipping():
             tree, parse = brackets.parse_block(blocks[0]), conllu.parse_block(blocks[1])
             try:
                 pair, in_a_row = paired(tree, parse), 0
@@ -57,13 +60,13 @@ def _parallel(
                 if (in_a_row := in_a_row + 1) >= _MOST_IN_A_ROW:
                     raise UserError(f"{error}; the two files are out of step") from None
                 left_out["left_out"] += 1
-                reader.say(f"left out: {error}")
+                reader.reporter.say(f"left out: {error}")
         if pair is not None:
             yield pair
 
 
 def heads_for_dev(heads: str | None, named: str | None, dev: StrPath | None) -> str | None:
-    """The file that `dev_heads` names; or, if training has a file of heads, that beside `dev`."""
+    """Return the file that `dev_heads` names; or else, if `heads` is set, the one beside `dev`."""
     if dev is None:
         if named is not None:
             raise UserError("dev_heads needs --dev")
@@ -75,3 +78,8 @@ def heads_for_dev(heads: str | None, named: str | None, dev: StrPath | None) -> 
         problem = f"these trees need heads too, and there is no {beside}"
         raise UserError(f"{problem}; name a file with --set dev_heads=FILE", dev)
     return str(beside)
+
+
+def given_with(gold: Sentence, rules: HeadRules) -> Sentence:
+    """Return the dependencies that go with a gold tree."""
+    return gold.dependencies if isinstance(gold, Pair) else rules.dependencies(gold)

@@ -1,0 +1,112 @@
+"""The one place that a command's messages, progress and skipped sentences go through."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Self, TypeVar
+
+from tensorvine.errors import UserError
+
+Item = TypeVar("Item")
+Advance = Callable[[float], None]
+
+
+class Reporter:
+    """Raises the error of an invalid sentence, or counts it as skipped. It prints nothing."""
+
+    def __init__(self, *, skip_invalid: bool = False) -> None:
+        self.skip_invalid = skip_invalid
+        self.skipped = self.kept = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.skipped:
+            self.say(f"skipped {self.skipped} invalid sentence{'s' * (self.skipped > 1)}")
+
+    def say(self, message: str) -> None:
+        """Tell the user something."""
+
+    def bar(self, task: str, total: float | None = 1) -> Advance:
+        """Start a progress bar, and return the function that advances it."""
+        return lambda _: None
+
+    def skip(self, problem: str) -> None:
+        self.skipped += 1
+        self.say(f"skipped: {problem}")
+
+    def say_fallbacks(self, counts: Mapping[str, int]) -> None:
+        if any(counts.values()):
+            self.say(", ".join(f"{name}: {count}" for name, count in counts.items()))
+
+    @contextmanager
+    def skipping(self) -> Iterator[None]:
+        """Wrap the reading of one sentence, so that its error can skip it."""
+        try:
+            yield
+        except UserError as error:
+            if not self.skip_invalid:
+                raise
+            self.skip(str(error))
+
+    def valid(self, items: Iterable[Item], check: Callable[[Item], object]) -> Iterator[Item]:
+        """Yield the items for which `check` raises no error."""
+        for item in items:
+            try:
+                check(item)
+            except UserError as error:
+                if not self.skip_invalid:
+                    raise
+                self.skip(str(error))
+            else:
+                yield item
+
+    def keep(self, sentences: Iterable[Item], check: Callable[[Item], object]) -> Iterator[Item]:
+        """Yield the sentences that pass their last check, and count them as kept."""
+        for sentence in self.valid(sentences, check):
+            self.kept += 1
+            yield sentence
+
+    @contextmanager
+    def expecting_some(self, paths: Sequence[object]) -> Iterator[None]:
+        """Wrap the reading of these files, and raise an error if every sentence is skipped."""
+        skipped, kept = self.skipped, self.kept
+        yield
+        if self.skipped > skipped and self.kept == kept:
+            raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
+
+
+class ConsoleReporter(Reporter):
+    """Reports on standard error, with progress bars if that is a terminal."""
+
+    def __init__(self, *, skip_invalid: bool = False, bars: bool = True) -> None:
+        from rich import console, progress  # noqa: PLC0415  (the library does without it)
+
+        super().__init__(skip_invalid=skip_invalid)
+        self._console = console.Console(stderr=True, soft_wrap=True)
+        self._progress = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not (bars and self._console.is_terminal),
+        )
+
+    def __enter__(self) -> Self:
+        self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+        super().__exit__()
+
+    def say(self, message: str) -> None:
+        self._console.print(message, markup=False, highlight=False, emoji=False)
+
+    def bar(self, task: str, total: float | None = 1) -> Advance:
+        return partial(self._progress.advance, self._progress.add_task(task, total=total))
