@@ -25,7 +25,7 @@ from tensorvine.encoders import hashed
 from tensorvine.inference.model import Model
 from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics import BracketScores
-from tensorvine.metrics.significance import shuffling_test
+from tensorvine.metrics.shares import shuffling_test
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import boundaries
 

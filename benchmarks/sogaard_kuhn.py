@@ -12,8 +12,7 @@ from tensorvine.inference import folders
 from tensorvine.inference.configs import overridden
 from tensorvine.inference.model import BUNDLED, read_model
 from tensorvine.inference.pipeline import parse_window
-from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
-from tensorvine.metrics.significance import shuffling_test
+from tensorvine.metrics.shares import MatchCounts, percent, precision_and_recall, shuffling_test
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.dependency.config import EVERY_CONSTRAINT, TAGGER_KEYS
 from tensorvine.parsers.dependency.constraints import saved_tagger
@@ -62,7 +61,7 @@ class Models:
 
 
 class Result(NamedTuple):
-    strata: list[Stratum]  # each sentence's right heads, and its words
+    strata: list[MatchCounts]  # each sentence's right heads, and its words
     counts: dict[str, int]
 
     @property
@@ -77,7 +76,7 @@ def result(folder: Path, test: list[Sentence], **overrides: object) -> Result:
     hidden = [gold.with_tree([None] * len(gold), "_" * len(gold)) for gold in test]
     for gold, parsed in zip(test, model.parse(hidden), strict=True):
         right = sum(ours == wanted for ours, wanted in zip(parsed.heads, gold.heads, strict=True))
-        found.append(Stratum(right, len(gold), len(gold)))
+        found.append(MatchCounts(right, len(gold), len(gold)))
     return Result(found, model.counts)
 
 

@@ -11,13 +11,13 @@ _FIRST_PROCESS = os.getpid()
 
 
 def is_fork() -> bool:
-    """Whether this process was forked after tensorvine was imported."""
+    """Tell whether this process was forked after tensorvine was imported."""
     return os.getpid() != _FIRST_PROCESS
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """For work that makes many objects and no cycles: each full collection walks all of torch."""
+    """Pause the cycle collector for work without cycles: each full pass walks all of torch."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -33,7 +33,7 @@ class _Terminated(BaseException):
 
 @contextmanager
 def unwinding_on_sigterm() -> Iterator[None]:
-    """Lets `finally` clauses tidy up, and then dies of the signal as usual."""
+    """On SIGTERM, let `finally` clauses tidy up, and then die of the signal as usual."""
 
     def unwind(*_: object) -> None:
         raise _Terminated

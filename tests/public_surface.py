@@ -103,7 +103,8 @@ def config_keys():
 
 
 def _rule(schema):
-    return {k: v for k, v in schema.items() if k not in ("title", "description", "default")}
+    notes = ("title", "description", "default", "values", "fixed", "saved")
+    return {name: value for name, value in schema.items() if name not in notes}
 
 
 def describe():

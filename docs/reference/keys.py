@@ -8,8 +8,8 @@ from tensorvine.parsers import kinds
 
 INTRODUCTION = """\
 # Config keys
-Set a key in a TOML config, or with `--set KEY=VALUE`. A key that a config leaves out has its default.
-A trained model can be loaded with other values, but for the keys marked †: training fixes those.
+Set a key in a TOML config, or with `--set KEY=VALUE`. A key that is left out has its default.
+A trained model can be loaded with other values, except for the keys marked †.
 
 `make keys` writes this page from the keys' declarations.
 """

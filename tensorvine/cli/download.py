@@ -27,7 +27,7 @@ def download(
     refresh: Annotated[bool, Option("--refresh", help="Fetch it even if it is cached.")] = False,
 ) -> None:
     """Fetch a Universal Dependencies treebank, and print the paths of its files."""
-    from tensorvine.download import cache as treebanks
+    from tensorvine import download as treebanks
 
     say = partial(print, file=sys.stderr)
     found = treebanks.download(

@@ -90,13 +90,13 @@ class ShardFolder:
             raise UserError(problem, self.path)
 
     def receipt(self, index: int) -> Receipt | None:
-        """None if the shard is still to be parsed."""
+        """Return what the shard's parsing came to, or None if it is still to be parsed."""
         found = _read(self._receipt(index))
         written = self._draft(index).exists() or self.shard(index).exists()
         return Receipt(**found) if written and tuple(found) == Receipt._fields else None
 
     def count_try(self, index: int) -> int:
-        """Gives how often this run has begun the shard."""
+        """Count one more start of the shard in this run, and return the count."""
         with (
             reported(self.path, "write"),
             (self.path / BOOKS / f"{index}.tries").open("ab") as file,
@@ -105,7 +105,7 @@ class ShardFolder:
             return file.tell()
 
     def write_draft(self, index: int, sentences: Iterable[str]) -> bool:
-        """Gives whether it has ids to be settled."""
+        """Write a shard's sentences, and return whether they hold ids to be settled."""
         marked = False
         with writing(self._draft(index)) as stream:
             for sentence in sentences:
@@ -114,7 +114,7 @@ class ShardFolder:
         return marked
 
     def sign(self, index: int, receipt: Receipt, *, marked: bool) -> None:
-        """After `write_draft`."""
+        """Record a written draft's receipt. A draft without marked ids becomes the shard."""
         with reported(self.path, "write"):
             if _read(self._receipt(index)).get("ids", receipt.ids) != receipt.ids:
                 self._draft(index).unlink()
@@ -137,7 +137,7 @@ class ShardFolder:
             draft.unlink(missing_ok=True)
 
     def tidy(self) -> None:
-        """Once every shard is there, removes what killed workers left."""
+        """Remove what killed workers left, once every shard is there."""
         remove_half_written(self.path)
         remove_half_written(self.path / BOOKS)
         self._remove("*.draft")

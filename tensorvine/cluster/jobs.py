@@ -89,7 +89,7 @@ def _planned(
 
 
 def _receipts(job: Job, missing: list[int], cluster: Cluster, reader: Reader) -> Iterator[Receipt]:
-    """Every shard's, in order, up to the first mistake in the input's order."""
+    """Yield every shard's receipt in order, and raise the input's first mistake."""
     advance, awaited = reader.reporter.bar("parsing"), set(missing)
     arriving = cluster.parse(job, missing) if missing else iter(())
     arrived: dict[int, Outcome] = {}

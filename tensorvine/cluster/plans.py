@@ -12,7 +12,7 @@ from tensorvine.errors import UserError
 from tensorvine.treebank import sections
 from tensorvine.treebank.encodings import KEEP_BAD_BYTES
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, bookmarked_pieces
-from tensorvine.treebank.sections import Part, Start
+from tensorvine.treebank.sections import Part, PartStart
 
 # A part this many times a section's size is worth a word to the user.
 _OVERSIZED = 10
@@ -21,7 +21,7 @@ _OVERSIZED = 10
 class Extent(NamedTuple):
     """A part of a file, which any machine that has the file can read by itself."""
 
-    start: Start
+    start: PartStart
     path: Path
     encoding: str | None
     bookmark: int
@@ -30,7 +30,7 @@ class Extent(NamedTuple):
     digest: str
 
     def part(self) -> Part:
-        """Read once ahead, so that a file that has changed is not taken for a faulty one."""
+        """Open the text. It is checked first, so that a changed file is not called faulty."""
         deque(self._pieces(), maxlen=0)
         return self.start, self._pieces()
 
@@ -54,7 +54,7 @@ Shard = list[Extent]
 
 
 def plan(paths: Sequence[str], formats: Formats, reader: Reader) -> list[Shard]:
-    """A shard is one of the sections that plain `parse` reads in turn."""
+    """Locate the shards, which are the sections that plain `parse` reads in turn."""
     files = input_files(paths)
     for path in files:
         if path == STANDARD_STREAM or not Path(path).is_file():
@@ -72,7 +72,7 @@ def _marking(
     marks: deque[tuple[int, int]],
     advance: Callable[[float], None],
 ) -> Iterator[str]:
-    """A file's pieces. `marks` gets the offset and bookmark of each."""
+    """Yield a file's pieces, and add the offset and bookmark of each to `marks`."""
     marks.clear()
     offset = 0
     for bookmark, piece in bookmarked_pieces(path, encoding):
@@ -83,7 +83,7 @@ def _marking(
 
 
 def _extent(
-    start: Start, pieces: Iterable[str], marks: deque[tuple[int, int]], reader: Reader
+    start: PartStart, pieces: Iterable[str], marks: deque[tuple[int, int]], reader: Reader
 ) -> Extent:
     while len(marks) > 1 and marks[1][0] <= start.offset:
         marks.popleft()
@@ -101,7 +101,7 @@ def _extent(
 
 
 def fingerprint(shards: Iterable[Shard]) -> str:
-    """Of what the files say and where they are cut, so that they may be moved."""
+    """Hash what the files say and where they are cut, so that they may be moved."""
     extents = [[(str(e.start.format), e.start.offset, e.digest) for e in shard] for shard in shards]
     return hashlib.sha256(repr(extents).encode()).hexdigest()
 

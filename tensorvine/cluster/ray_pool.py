@@ -46,7 +46,7 @@ class Cluster(ExitStack):
         return self._ray
 
     def parse(self, job: Job, indices: list[int]) -> Iterator[tuple[int, Outcome]]:
-        """In the order in which they end. Ray replaces a worker that dies, and it goes on."""
+        """Yield the shards' outcomes as they end. Ray replaces a worker that dies."""
         ray = self._connect(sum(part.nbytes for part in job.state.weights.values()))
         device, workers = pool(ray.cluster_resources(), self._device, self._workers)
         data = import_module("ray.data")
@@ -68,7 +68,7 @@ class Cluster(ExitStack):
                 yield from map(pickle.loads, batch["outcome"])
 
     def settle(self, folder: ShardFolder, ids_before: Mapping[int, int]) -> None:
-        """Plain tasks, which start sooner than Ray Data's, and import no torch."""
+        """Settle drafts in plain tasks, which start sooner than Ray Data's and need no torch."""
         ray = self._connect()
         task = ray.remote(max_retries=MOST_TRIES)(ShardFolder.settle)
         with self._failures_reported():
@@ -92,7 +92,7 @@ class Cluster(ExitStack):
 
 
 def pool(resources: Mapping[str, float], device: str, workers: int | None) -> tuple[str, int]:
-    """The workers' device and number. Given a number, a cluster that can grow is left to do so."""
+    """Choose the workers' device and number. A given number may make the cluster grow."""
     cores, gpus = (int(resources.get(name, 0)) for name in ("CPU", "GPU"))
     if device == "auto":
         device = "cuda" if gpus else "cpu"

@@ -37,7 +37,7 @@ _QUIET = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 
 @contextmanager
 def started(gpus: int, store_bytes: int) -> Iterator[Any]:
-    """Gives the module `ray`. Every process that it starts has ended when this does."""
+    """Start Ray and yield its module. Every process that it starts ends with this context."""
     # A token for this run alone keeps the machine's other users out, and leaves no file.
     token = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
     with patch.dict(os.environ, _NO_REPORTS | _ONE_MACHINE | token):
@@ -75,7 +75,7 @@ def check_address(address: str) -> None:
 
 @contextmanager
 def joined(address: str) -> Iterator[Any]:
-    """Gives the module `ray`. The cluster goes on running."""
+    """Connect to a cluster and yield Ray's module. The cluster goes on running afterwards."""
     with patch.dict(os.environ, _NO_REPORTS):
         import ray  # noqa: PLC0415
 

@@ -9,7 +9,7 @@ from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
-from tensorvine.treebank.sections import Part, Start
+from tensorvine.treebank.sections import Part, PartStart
 
 
 class Formats(NamedTuple):
@@ -73,4 +73,4 @@ def with_format(pieces: Iterator[str], source: str, formats: Formats, reporter: 
         needed = "; or ".join(READINGS[each].description for each in accepted)
         problem = f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
         raise UserError(problem, opening.source, opening.line)
-    return Start(source, found), pieces
+    return PartStart(source, found), pieces

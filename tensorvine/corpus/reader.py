@@ -12,7 +12,7 @@ from tensorvine.treebank.blocks import Block, as_lines
 from tensorvine.treebank.encodings import checked_encoding
 from tensorvine.treebank.files import StrPath, files_of, read_pieces, source_name
 from tensorvine.treebank.formats import READINGS, Format
-from tensorvine.treebank.sections import Part, Start, sections
+from tensorvine.treebank.sections import Part, PartStart, sections
 
 
 class RawText(NamedTuple):
@@ -81,7 +81,7 @@ def read(part: Part, formats: Formats, reporter: Reporter) -> Content:
 
 
 def _sentences(
-    start: Start, pieces: Iterator[str], reporter: Reporter, *, guessed: bool = False
+    start: PartStart, pieces: Iterator[str], reporter: Reporter, *, guessed: bool = False
 ) -> Iterator[Sentence]:
     for number, (lines, source, line) in enumerate(_blocks(start, pieces)):
         block, sentence = Block(lines, source, line + start.line - 1), None
@@ -91,7 +91,7 @@ def _sentences(
             yield sentence
 
 
-def _blocks(start: Start, pieces: Iterable[str]) -> Iterator[Block]:
+def _blocks(start: PartStart, pieces: Iterable[str]) -> Iterator[Block]:
     return READINGS[start.format].split(as_lines(pieces), start.source)
 
 

@@ -1,12 +1,13 @@
 """Puts word vectors in context: a BiLSTM, and overlapping windows for long sequences."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from tensorvine.encoders.features import FeatureEmbedding
 from tensorvine.encoders.precision import fastest, has_bfloat16
 
 Vectors = Float[Tensor, "batch words size"]
@@ -21,6 +22,7 @@ LSTM_WINDOW = 256
 
 class BiLSTM(nn.Module):
     """A bidirectional LSTM whose vectors, of size `2 * hidden`, do not depend on padding.
+
     Each direction is an LSTM of its own over padded input, as torch's packed sequences take a much
     slower path on the CPU. `fast` computes in bfloat16 on a CPU that has instructions for it. With
     `residual`, each layer after the first is added to the one below.
@@ -102,3 +104,26 @@ def _windows(length: int, width: int) -> list[tuple[int, int, int]]:
         windows.append((start, first, end))
         first = end
     return windows
+
+
+class SmallEncoder(nn.Module):
+    """The encoder that is trained from scratch: word features into a BiLSTM."""
+
+    def __init__(
+        self, counts: Mapping[int, int], table: Float[Tensor, "rows size"], context: BiLSTM
+    ) -> None:
+        super().__init__()
+        self.embedding, self.context = FeatureEmbedding(counts, table), context
+        self.size = context.size
+
+    def forward(self, sentences: Sequence[Sequence[str]]) -> Vectors:
+        return windowed(self._encode, sentences, LSTM_WINDOW)
+
+    def _encode(self, sentences: Sequence[Sequence[str]]) -> Vectors:
+        vectors = self.embedding(sentences)
+        vectors = nn.functional.layer_norm(vectors, vectors.shape[2:])
+        lengths = torch.tensor([len(words) for words in sentences], device=vectors.device)
+        return self.context(vectors, lengths).contiguous()
+
+    def description(self) -> list[str]:
+        return []

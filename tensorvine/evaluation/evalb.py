@@ -7,7 +7,7 @@ from itertools import zip_longest
 from tensorvine.corpus.inputs import input_files
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
-from tensorvine.metrics.brackets import BracketScores, Settings
+from tensorvine.metrics.brackets import BracketScores, EvalbSettings
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.blocks import Block, single_lines
 from tensorvine.treebank.brackets import parse_tree
@@ -18,7 +18,7 @@ _IGNORED = ("DEBUG", "MAX_ERROR", "CUTOFF_LEN", "DELETE_LABEL_FOR_LENGTH")
 _LEAF = re.compile(r"[^\s()]\s+[^\s()]+\s*\)")
 
 
-def read_settings(path: StrPath, encoding: str | None = None) -> Settings:
+def read_settings(path: StrPath, encoding: str | None = None) -> EvalbSettings:
     labelled, deleted = True, set()
     equal: dict[str, dict[str, str]] = {"EQ_LABEL": {}, "EQ_WORD": {}}
     for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
@@ -33,7 +33,7 @@ def read_settings(path: StrPath, encoding: str | None = None) -> Settings:
                 names.update({a: kept for a, b in [*names.items(), (other, merged)] if b == merged})
             case [key, *_] if not (key in _IGNORED or key.startswith("#")):
                 raise UserError(f"not an EVALB setting: {line.strip()[:40]!r}", path, number)
-    return Settings(
+    return EvalbSettings(
         labelled, frozenset(deleted), equal["EQ_LABEL"], equal["EQ_WORD"], gold_tags_decide=False
     )
 
@@ -41,7 +41,7 @@ def read_settings(path: StrPath, encoding: str | None = None) -> Settings:
 def line_pairs(
     gold: StrPath, predicted: StrPath, reader: Reader
 ) -> Iterator[tuple[Sentence, Sentence | None]]:
-    """None for a predicted line with no tagged word, which is how parsers report a failure."""
+    """Yield gold and predicted trees. A line with no tagged word is a failed parse, or None."""
     input_files([gold, predicted])
     files = (read_blocks(path, single_lines, reader.encoding) for path in (gold, predicted))
     for wanted, found in zip_longest(*files):

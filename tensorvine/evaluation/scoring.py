@@ -10,8 +10,7 @@ from tensorvine.corpus.reader import Reader, side_by_side
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.metrics import AttachmentScores, BracketScores
-from tensorvine.metrics.shares import Stratum
-from tensorvine.metrics.significance import shuffling_test
+from tensorvine.metrics.shares import MatchCounts, shuffling_test
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.files import StrPath
@@ -80,7 +79,7 @@ def score_files(outputs: Sequence[StrPath], gold: StrPath, reader: Reader) -> di
     trees, gold_blocks = reader.blocks(gold, list(TREE_KINDS), "evaluating")
     kind, files = TREE_KINDS[trees], [reader.blocks(path, [trees])[1] for path in outputs]
     scores = [kind.scores() for _ in outputs]
-    strata: list[list[Stratum]] = [[] for _ in outputs]
+    strata: list[list[MatchCounts]] = [[] for _ in outputs]
     for blocks in side_by_side(paths, [gold_blocks, *files]):
         sentences: list[Sentence] = []
         with reader.reporter.skipping():

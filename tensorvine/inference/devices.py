@@ -6,7 +6,7 @@ from tensorvine.errors import UserError
 
 
 def find_device(name: str | torch.device) -> torch.device:
-    """`auto` is CUDA where there is one, else the CPU."""
+    """Check that a device exists. `auto` is CUDA where there is one, and else the CPU."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     present = {

@@ -3,7 +3,7 @@
 import unicodedata
 from dataclasses import dataclass
 
-from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
+from tensorvine.metrics.shares import MatchCounts, percent, precision_and_recall
 from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.sentences import check_same_forms
 
@@ -26,7 +26,7 @@ class AttachmentScores:
     predicted_arcs: int = 0
     right_arcs: int = 0
 
-    def add(self, gold: Sentence, predicted: Sentence) -> Stratum:
+    def add(self, gold: Sentence, predicted: Sentence) -> MatchCounts:
         """Count a pair with the same words and all their heads. Return its counts for LAS."""
         check_same_words(gold, predicted)
         gold.known_heads()
@@ -43,14 +43,16 @@ class AttachmentScores:
                 self.gold_arcs += wanted.head != 0
                 self.predicted_arcs += found.head != 0
                 self.right_arcs += attached and wanted.head != 0
-        return Stratum(self.right_relations - before, len(gold), len(gold))
+        return MatchCounts(self.right_relations - before, len(gold), len(gold))
 
     def percentages(self) -> dict[str, float]:
         return {
             "uas": percent(self.right_heads, self.words),
             "las": percent(self.right_relations, self.words),
             "upos": percent(self.right_tags, self.words),
-            **precision_and_recall(Stratum(self.right_arcs, self.gold_arcs, self.predicted_arcs)),
+            **precision_and_recall(
+                MatchCounts(self.right_arcs, self.gold_arcs, self.predicted_arcs)
+            ),
         }
 
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tensorvine.metrics.shares import Stratum, percent, precision_and_recall
+from tensorvine.metrics.shares import MatchCounts, percent, precision_and_recall
 from tensorvine.treebank import Phrase, Sentence, Word
 from tensorvine.treebank.phrases import TRACE, over_kept_words, plain_label
 from tensorvine.treebank.sentences import escaped, normalised
 
 
 @dataclass(frozen=True)
-class Settings:
+class EvalbSettings:
     """What an EVALB parameter file holds. The defaults are those of its COLLINS.prm."""
 
     labelled: bool = True
@@ -49,23 +49,23 @@ class EvalbRow(NamedTuple):
 class BracketScores:
     """Accumulates the counts behind EVALB's summary."""
 
-    def __init__(self, settings: Settings | None = None) -> None:
-        self.settings = settings or Settings()
+    def __init__(self, settings: EvalbSettings | None = None) -> None:
+        self.settings = settings or EvalbSettings()
         self.total, self.sentences, self.exact, self.uncrossed = EvalbRow(), 0, 0, 0
         self.retagged = 0
 
-    def add(self, gold: Sentence, predicted: Sentence) -> Stratum:
+    def add(self, gold: Sentence, predicted: Sentence) -> MatchCounts:
         """Count a pair of trees. If their words differ, raise `UserError` and count nothing."""
         tally = self.tally(gold, predicted)
         self.total = EvalbRow(*map(sum, zip(self.total, tally, strict=True)))
         self.sentences += 1
         self.exact += tally.matched == tally.gold == tally.predicted
         self.uncrossed += not tally.crossing
-        return Stratum(*tally[:3])
+        return MatchCounts(*tally[:3])
 
     def percentages(self) -> dict[str, float]:
         return {
-            **precision_and_recall(Stratum(*self.total[:3])),
+            **precision_and_recall(MatchCounts(*self.total[:3])),
             "exact_match": percent(self.exact, self.sentences),
             "no_crossing": percent(self.uncrossed, self.sentences),
             "tagging": percent(self.total.right_tags, self.total.words),

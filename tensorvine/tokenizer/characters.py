@@ -32,7 +32,7 @@ Hashes = UInt64[np.ndarray, " items"]
 
 
 def folded(text: str) -> str:
-    """In lower case and with plain quotes, character for character."""
+    """Lower the case and make quotes plain, keeping the number of characters."""
     return text.lower() if text.isascii() else "".join([_PLAIN.get(c, c.lower()[0]) for c in text])
 
 
@@ -44,7 +44,7 @@ def kind_of(character: str) -> int:
 
 
 def is_unspaced(character: str) -> bool:
-    """Whether it is of Chinese or Japanese, where lines break anywhere."""
+    """Tell whether a character is Chinese or Japanese, where lines break anywhere."""
     wide = unicodedata.east_asian_width(character) in "WF"
     wide &= kind_of(character) in (CASELESS, OTHER)
     return wide and not unicodedata.name(character, "").startswith("HANGUL")
@@ -73,5 +73,5 @@ class Characters:
         np.cumsum(powers[:-1] * (self.plain + 1).astype(np.uint64), out=self._sums[1:])
 
     def hashes(self, starts: Indices, ends: Indices) -> Hashes:
-        """Of the spans' plain spelling."""
+        """Hash the folded spelling of each span of characters."""
         return (self._sums[ends] - self._sums[starts]) * self._inverses[starts]

@@ -50,7 +50,7 @@ class TokenizerExamples:
             self.opens_paragraph.append(starts_paragraph(sentence))
 
     def flags(self) -> tuple[list[bool], list[bool]]:
-        """Whether a space follows each token, and whether it is a multiword token.
+        """Return whether a space follows each token, and whether it is a multiword token.
 
         A typo that is more often a word in its own right, as "its" is, teaches no split.
         """
@@ -66,7 +66,7 @@ class TokenizerExamples:
         return spaces, multiword
 
     def rules(self) -> list[str]:
-        """All that a `Tokenizer` needs beside its weights. No rule holds more than a token."""
+        """Learn what a `Tokenizer` needs beside its weights. No rule holds more than a token."""
         rules = [*learn_rules(self._expansions), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))

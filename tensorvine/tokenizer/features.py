@@ -78,7 +78,7 @@ def _mixed(*columns: np.ndarray) -> Hashes:
 
 
 def _composed(units: Units) -> tuple[Characters, Indices, Indices]:
-    """The units in NFC, which is how a treebank spells them."""
+    """Respell the units in NFC, as a treebank has them."""
     if unicodedata.is_normalized("NFC", units.text):
         return units.characters, units.starts, units.ends
     spans = zip(units.starts.tolist(), units.ends.tolist(), strict=True)

@@ -26,12 +26,12 @@ class Expander:
             self._rules.setdefault(rule[:2], (rank, rule))
 
     def matches(self, plain: str) -> list[Rule]:
-        """The longest of each kind that fits, in the order of the rules. The first is used."""
+        """List the longest fitting rule of each kind, in rule order. The first is the one used."""
         longest = {key[0]: self._rules[key] for key in _patterns(plain) if key in self._rules}
         return [rule for _, rule in sorted(longest.values())]
 
     def __call__(self, token: str) -> Words:
-        """The token's words, in its own case; or none, if no rule fits."""
+        """Expand a token into words in its own case, or into none if no rule fits."""
         plain = folded(token)
         rules = self.matches(plain)
         if not rules or " " in token:
@@ -52,7 +52,7 @@ class Expander:
 
 
 def learn_rules(seen: Mapping[tuple[str, Words], int]) -> list[Rule]:
-    """From the counts of folded tokens with their words."""
+    """Learn expansion rules from the counts of folded tokens with their words."""
     lexicon = dict(sorted(seen, key=lambda entry: (seen[entry], entry)))
     # Each token counts once, as new tokens are like the rare ones. It votes for its widest rule.
     offered = [list(_affix_rules(*entry)) for entry in lexicon.items()]
@@ -102,6 +102,6 @@ def _applied(rule: Rule, token: str) -> Words:
 
 
 def _shared(one: str, other: str) -> int:
-    """How many characters they begin alike with."""
+    """Count the characters of the two strings' common prefix."""
     pairs = enumerate(zip(one, other, strict=False))
     return next((at for at, (a, b) in pairs if a != b), min(len(one), len(other)))

@@ -38,7 +38,7 @@ class Window(NamedTuple):
 
 
 def windows(units: Units) -> Iterator[Window]:
-    """None spans two paragraphs, so what a paragraph gets does not depend on the others."""
+    """Cut each paragraph into windows of its own, so that the others cannot affect it."""
     first = 0
     for last in units.paragraph_ends().tolist():
         parts = max(1, -(-(last - first - 2 * _MARGIN) // (_WINDOW - 2 * _MARGIN)))

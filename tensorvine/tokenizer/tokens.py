@@ -13,7 +13,7 @@ from tensorvine.treebank.text import Passage
 
 
 def best_closings(places: Float[np.ndarray, "units 4"], forced: Flags) -> Flags:
-    """Which units close a token on the best path, where each unit opens one if the last closed.
+    """Find by Viterbi which units close a token, where a unit opens one if the last closed.
 
     Deciding one by one would leave half a decision, as in "week -ends". The last must be forced.
     """
@@ -77,7 +77,7 @@ class Tokens:
         self.words_before: list[int] = [0, *counts.cumsum().tolist()]
 
     def words(self, first: int, last: int) -> tuple[list[str], list[float]]:
-        """The words of the tokens `first:last`, and their odds of ending a sentence."""
+        """Return the words of the tokens `first:last`, and their odds of ending a sentence."""
         forms, odds = self._forms[first:last], self.odds[first:last].tolist()
         for at in reversed(range(len(forms))):
             if words := self._expansions.get(first + at):

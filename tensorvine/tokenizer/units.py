@@ -40,7 +40,7 @@ class Units(NamedTuple):
     gaps: Indices
 
     def paragraph_ends(self) -> Indices:
-        """Counted in units."""
+        """Count the units up to the end of each paragraph."""
         return np.flatnonzero(self.gaps == PARAGRAPH) + 1
 
 
@@ -65,18 +65,18 @@ class Cuts:
 
 
 def latest(flags: Flags) -> Indices:
-    """For each item, the nearest flagged one that is not after it."""
+    """Find for each item the nearest flagged one that is not after it."""
     return np.maximum.accumulate(np.arange(len(flags)) * flags)
 
 
 def bounded(opens: Flags, places: Indices) -> Flags:
-    """Which items open a group, once the groups that are too long have been cut."""
+    """Mark the items that open a group, once the groups that are too long have been cut."""
     part = (places - places[latest(opens)]) // LONGEST
     return opens | (part > np.roll(part, 1))
 
 
 def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
-    """Each paragraph must hold more than spaces."""
+    """Cut paragraphs into units. Each paragraph must hold more than spaces."""
     text = " ".join([*paragraphs, ""])
     characters = Characters(text)
     # Spaces are units too until the end, so that each unit ends where the next one starts.
@@ -111,7 +111,7 @@ def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
 
 
 def _opens_cluster(kind: Indices) -> Flags:
-    """False inside what a reader sees as one character. The text ends with a space."""
+    """Mark where each grapheme cluster begins. The text must end with a space."""
     before = np.roll(kind, 1)
     inside = (kind >= kinds.MARK) & (before != kinds.SPACE)
     inside |= (kind == kinds.SYMBOL) & (before == kinds.JOINER)

@@ -68,7 +68,7 @@ def load(folder: Path) -> Checkpoint:
 
 
 def remove(folder: Path) -> None:
-    """With any file that a killed run left half written."""
+    """Delete the checkpoint, and any file that a killed run left half written."""
     remove_half_written(folder)
     with reported(folder, "write"):
         (folder / CHECKPOINT).unlink(missing_ok=True)

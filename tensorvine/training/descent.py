@@ -70,7 +70,7 @@ class Descent:
         return Snapshot(asdict(self._progress), tensors)
 
     def run(self, dev: list[Sentence], advance: Callable[[float], None]) -> Iterator[Figures]:
-        """Pauses for a snapshot after each epoch, with its figures, and now and then with none.
+        """Train, yielding each epoch's figures, and now and then none, so a snapshot can be saved.
 
         `advance` is told of each step's share of the work.
         """
@@ -133,7 +133,7 @@ class Descent:
 
 
 def _shuffled_batches(sizes: Sequence[int], batch_size: int) -> list[list[int]]:
-    """Examples of about one size, so that little is padding, but not the same ones each time."""
+    """Batch examples of about one size, with noise so that each epoch's batches differ."""
     most = min(batch_size, sum(sizes) // _FEWEST_BATCHES)
     batches: list[list[int]] = [[]]
     for index in (torch.tensor(sizes) + 2 * torch.rand(len(sizes))).argsort().tolist():

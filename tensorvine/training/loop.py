@@ -25,7 +25,7 @@ from tensorvine.training.descent import Descent, seed_from
 from tensorvine.training.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, writing
-from tensorvine.treebank.heads import Pair
+from tensorvine.treebank.heads import TreeWithHeads
 
 LOG = "training-log.jsonl"
 
@@ -102,7 +102,7 @@ class _Run:
         """Pass sentences on, and hash what they say, so that their file may be moved or resaved."""
         digest = hashlib.sha256()
         for sentence in sentences:
-            given = sentence.dependencies.words if isinstance(sentence, Pair) else []
+            given = sentence.dependencies.words if isinstance(sentence, TreeWithHeads) else []
             words = [
                 (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc)
                 for w in sentence.words + given

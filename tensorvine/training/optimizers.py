@@ -18,7 +18,7 @@ _BETAS = (0.9, 0.99)
 
 
 def half_precision(device: torch.device) -> torch.dtype | None:
-    """What a whole step is computed in. On the CPU, each network chooses for itself."""
+    """Choose the dtype of a whole step. On the CPU, each network chooses for itself."""
     if device.type != "cuda":
         return None
     return torch.bfloat16 if torch.cuda.get_device_capability(device)[0] >= 8 else torch.float16
@@ -35,7 +35,7 @@ class Optimizers:
         self._replica = Replica(objective, ranks) if ranks.size > 1 else None
 
     def step(self, batch: list[int], done: float, sizes: Sequence[int] = ()) -> Tensor:
-        """Gives the loss. `done` is the share of the training that lies behind.
+        """Take one step and return its loss. `done` is the share of the training that is over.
 
         Several ranks are each given the whole batch, and the `sizes` of the epoch's examples.
         """
@@ -79,7 +79,7 @@ class Optimizers:
 
 
 def _optimizers(objective: Objective) -> list[torch.optim.Optimizer]:
-    """Plain Adam would go on moving a rare feature's row for many steps after each sight of it."""
+    """Give tables sparse Adam, as plain Adam keeps moving a rare row long after its use."""
     schedule = objective.schedule
     kind_of = {}
     for module in objective.modules():

@@ -38,7 +38,7 @@ class Ranks:
         self._nccl: Any = None
 
     def gather(self, number: int = 0, problem: str | None = None) -> list[int]:
-        """Waits for every rank, and gives each one's number, which must not be negative."""
+        """Wait for every rank, and return each one's number, which must not be negative."""
         if self.size == 1:
             return [number]
         numbers = torch.zeros(self.size, dtype=torch.int64)
@@ -50,7 +50,7 @@ class Ranks:
         return found
 
     def from_first(self, compute: Callable[[], Value]) -> Value:
-        """The first rank works it out, for all."""
+        """Compute a value on the first rank, and return it on all."""
         value: list[Any] = [compute() if self.first else None]
         if self.size > 1:
             self.gather()
@@ -58,7 +58,7 @@ class Ranks:
         return value[0]
 
     def check_alike(self, values: Mapping[str, object]) -> None:
-        """Machines may hold different files under one name."""
+        """Raise an error if ranks differ, as machines may hold different files under one name."""
         if self.size > 1:
             self.gather()
             first, *others = self._everyones(values)
@@ -73,7 +73,7 @@ class Ranks:
         return values
 
     def device(self, name: str) -> torch.device:
-        """Each of a machine's ranks takes a GPU of its own."""
+        """Find this rank's device. Each of a machine's ranks takes a GPU of its own."""
         device = find_device(name)
         if self.size == 1 or device.type == "cpu":
             return device
@@ -86,7 +86,7 @@ class Ranks:
         return device
 
     def gradient_group(self, device: torch.device) -> Any:
-        """It keeps torch's time limit, as ranks come to it straight from `gather`."""
+        """Return the group for gradients. Torch's time limit suits it, as ranks `gather` first."""
         self.gather()
         if device.type == "cuda" and self._nccl is None:
             self._nccl = distributed.new_group(backend="nccl")
@@ -98,7 +98,7 @@ ALONE = Ranks()
 
 @contextmanager
 def joined(report: Callable[[str], None]) -> Iterator[Ranks]:
-    """Around a command. Of several ranks, the first reports a mistake, and all exit with 2."""
+    """Join the ranks for a command. The first reports a user's mistake, and all exit with 2."""
     if "LOCAL_RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield ALONE
         return

@@ -40,7 +40,7 @@ class Replica:
             table.requires_grad_(True)
 
     def loss(self, batch: list[int], sizes: Sequence[int]) -> Float[Tensor, ""]:
-        """Of this rank's share, weighted so that the mean over the ranks is the batch's loss."""
+        """Return the loss of this rank's share, weighted so that the ranks' mean is the batch's."""
         ranks = self._ranks
         share = batch[ranks.rank :: ranks.size]
         weight = sum(sizes[index] for index in share) / sum(sizes[index] for index in batch)
@@ -51,7 +51,7 @@ class Replica:
         return loss
 
     def finish(self, loss: Float[Tensor, ""]) -> Float[Tensor, ""]:
-        """After the backward pass, averages what DDP did not. Gives the batch's loss."""
+        """After the backward pass, average the gradients that DDP did not. Return the loss."""
         for table in self._tables:
             table.grad = self._mean_gradient(table)
         loss = loss.detach() / self._ranks.size

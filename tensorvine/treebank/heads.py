@@ -17,17 +17,17 @@ _NO_CONJUNCTS = _PUNCTUATION | _CONJUNCTIONS
 
 
 @dataclass(slots=True)
-class Pair(Sentence):
+class TreeWithHeads(Sentence):
     """A gold phrase tree with the dependency parse to convert into it. Their tags may differ."""
 
     dependencies: Sentence = field(kw_only=True)
 
 
-def paired(tree: Sentence, dependencies: Sentence) -> Pair:
+def paired(tree: Sentence, dependencies: Sentence) -> TreeWithHeads:
     """Join a tree to its dependencies, or raise `UserError` if their words differ."""
     check_same_forms(tree, dependencies, "tree", lambda form: escaped(normalised(form)))
     phrases = tree.known_phrases()
-    return Pair(tree.words, [], tree.source, tree.line, phrases, dependencies=dependencies)
+    return TreeWithHeads(tree.words, [], tree.source, tree.line, phrases, dependencies=dependencies)
 
 
 class HeadRules:

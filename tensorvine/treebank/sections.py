@@ -19,7 +19,7 @@ CHARACTERS_A_WORD = {Format.TEXT: 5, Format.TOKENS: 5, Format.BRACKETS: 20, Form
 _LINE_END, _BLANK_LINE = re.compile(r"\n"), re.compile(r"\n[^\S\n]*\n")
 
 
-class Start(NamedTuple):
+class PartStart(NamedTuple):
     """Where a part of a file begins."""
 
     source: str
@@ -30,7 +30,7 @@ class Start(NamedTuple):
 
 
 # A part is a run of whole sentences, or of whole paragraphs of raw text, from one file.
-Part = tuple[Start, Iterator[str]]
+Part = tuple[PartStart, Iterator[str]]
 
 
 def sections(files: Iterable[Part]) -> Iterator[Iterator[Part]]:
@@ -52,7 +52,7 @@ class _SectionCutter:
     def _open_section(self) -> None:
         self._section, self._room = self._section + 1, SECTION_WORDS
 
-    def cut(self, start: Start, pieces: Iterable[str]) -> Iterator[tuple[Start, str]]:
+    def cut(self, start: PartStart, pieces: Iterable[str]) -> Iterator[tuple[PartStart, str]]:
         """Yield a file's pieces, each with the start of the part that it is in."""
         if self._room <= 0:
             self._open_section()
@@ -68,7 +68,7 @@ class _SectionCutter:
                 yield start, piece[done:end]
                 self._open_section()
                 where = line + piece.count("\n", 0, end), offset + end, self._section
-                start, done = Start(start.source, start.format, *where), end
+                start, done = PartStart(start.source, start.format, *where), end
             yield start, piece[done:]
             self._room -= (len(piece) - done) / per_word
             line, offset = line + piece.count("\n"), offset + len(piece)

@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from tensorvine.encoders.features import KINDS, FeatureEmbedding, commonest_features
-from tensorvine.encoders.recurrent import BiLSTM, windowed
-from tensorvine.encoders.small import SmallEncoder
+from tensorvine.encoders.recurrent import BiLSTM, SmallEncoder, windowed
 
 WORDS = {"the": 500, "The": 50, "walked": 2, "talked": 1, "it's": 3}
 

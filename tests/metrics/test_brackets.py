@@ -11,8 +11,7 @@ from tensorvine.corpus.reader import Reader
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.evaluation import evalb
 from tensorvine.metrics import BracketScores
-from tensorvine.metrics.shares import Stratum
-from tensorvine.metrics.significance import shuffling_test
+from tensorvine.metrics.shares import MatchCounts, shuffling_test
 from tests.sentences import phrase_trees, tree
 
 
@@ -96,7 +95,8 @@ def test_there_is_no_length_cap():
 def test_shuffling_agrees_with_every_permutation(seed):
     pick = random.Random(seed)
     first, second = (
-        [Stratum(pick.randint(low, 8), 9, pick.randint(8, 10)) for _ in range(9)] for low in (2, 4)
+        [MatchCounts(pick.randint(low, 8), 9, pick.randint(8, 10)) for _ in range(9)]
+        for low in (2, 4)
     )
 
     def gap(pairs):

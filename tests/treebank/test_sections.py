@@ -6,7 +6,7 @@ from tensorvine.treebank import sections, text
 from tensorvine.treebank.blocks import as_lines
 from tensorvine.treebank.files import bookmarked_pieces, read_pieces
 from tensorvine.treebank.formats import READINGS, Format
-from tensorvine.treebank.sections import Start
+from tensorvine.treebank.sections import PartStart
 
 SCRAPS = ["\n", "\n", "\n\n", " ", "\u2028", "word", "(TOP ", "(S ", "(", ")", "(N a)", "\n\ufeff"]
 texts = st.lists(st.sampled_from(SCRAPS), max_size=80).map("".join)
@@ -31,7 +31,7 @@ def contents(start, whole):
 @pytest.mark.parametrize("found", Format)
 @given(texts, st.integers(1, 60), st.sampled_from([0.1, 1, 3]))
 def test_cutting_changes_nothing_that_is_read(found, whole, size, words):
-    start = Start("", found)
+    start = PartStart("", found)
     pieces = (whole[at : at + size] for at in range(0, len(whole) + 1, size))
     parts = [part for section in cut([(start, pieces)], words) for part in section]
     assert "".join(own for _, own in parts) == whole
@@ -50,7 +50,7 @@ def test_cutting_changes_nothing_that_is_read(found, whole, size, words):
 def test_large_files_are_cut_and_small_ones_share(found, sentence):
     words = len(sentence) // sections.CHARACTERS_A_WORD[found]
     files = [
-        (Start(name, found), iter([sentence * n])) for name, n in [("a", 9), ("b", 3), ("c", 1)]
+        (PartStart(name, found), iter([sentence * n])) for name, n in [("a", 9), ("b", 3), ("c", 1)]
     ]
     sizes = [[len(own) / len(sentence) for _, own in parts] for parts in cut(files, 4 * words)]
     assert sizes == [[4], [4], [1, 3], [1]]

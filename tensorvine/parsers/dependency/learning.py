@@ -16,7 +16,7 @@ from tensorvine.constraints.decisions import QUESTIONS, threshold_for
 from tensorvine.constraints.heads import gold_answers
 from tensorvine.corpus.batches import by_length
 from tensorvine.errors import UserError
-from tensorvine.metrics.shares import Stratum, precision_and_recall
+from tensorvine.metrics.shares import MatchCounts, precision_and_recall
 from tensorvine.parsers.base import Learner, Parser, State
 from tensorvine.parsers.dependency.config import DependencyConfig
 from tensorvine.parsers.dependency.constraints import saved_tagger, tagging_cost
@@ -95,9 +95,9 @@ def answers_of(trees: list[Sentence]) -> Decided:
     return gold_answers([tree.known_heads() for tree in trees])
 
 
-def strata(decided: Decided, gold: Decided) -> dict[str, Stratum]:
+def strata(decided: Decided, gold: Decided) -> dict[str, MatchCounts]:
     counts = torch.stack([decided & gold, gold, decided]).sum((1, 2)).T.tolist()
-    return dict(zip(QUESTIONS, map(Stratum._make, counts), strict=True))
+    return dict(zip(QUESTIONS, map(MatchCounts._make, counts), strict=True))
 
 
 def tuning_sentences(dev: list[Sentence]) -> list[Sentence]:

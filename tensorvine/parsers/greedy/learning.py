@@ -78,7 +78,7 @@ class GreedyLearner(DependencyLearner):
         )
 
     def _share(self, arcs: np.ndarray, pairs: np.ndarray, coarser: Any) -> np.ndarray:
-        """With `smoothing` imagined pairs, which follow an estimate from less context."""
+        """Estimate arcs over pairs, with `smoothing` imagined pairs that follow `coarser`."""
         return (arcs + self.config.smoothing * coarser) / (pairs + self.config.smoothing)
 
     def _arc_weights(
@@ -102,7 +102,7 @@ class GreedyLearner(DependencyLearner):
 def _commonest_relations(
     tags: Column, offsets: Column, relations: Column, size: int
 ) -> Int[np.ndarray, "dependents heads+1 sides"]:
-    """For the tags and side; failing that, for the dependent, or for all. The last head is 0's."""
+    """Tabulate relations by tags and side, backing off to the dependent. Head -1 is the root."""
     heads = tags[np.arange(len(tags)) + offsets]
     events = np.stack([tags, heads, offsets > 0, relations], 1)[offsets != 0]
     table = np.full((size, size + 1, 2), relations.max() + 1, np.int32)

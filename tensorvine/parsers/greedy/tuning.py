@@ -24,7 +24,7 @@ _MOST_SWEEPS, _MOST_TAGS = 3, 50
 def tuned_bounds(
     config: GreedyConfig, state: State, device: torch.device, dev: list[Sentence]
 ) -> dict[str, Tensor]:
-    """For each set of constraints that the model can be loaded with, as if trained with it."""
+    """Tune length bounds for each set of constraints that the model can be loaded with."""
     dev, search = tuning_sentences(dev), GreedySearch(config, state)
     free = search.batch(dev)
     gold = np.concatenate([sentence.known_heads() for sentence in dev])
@@ -39,7 +39,7 @@ def tuned_bounds(
 
 
 def best_bounds(search: GreedySearch, batch: TagBatch, gold: Int[np.ndarray, " words"]) -> Bounds:
-    """One bound at a time, from the commonest tag. It moves only if more heads come out right.
+    """Move one bound at a time, from the commonest tag, if more heads come out right.
 
     Heads are counted after repair, which is what most users get.
     """
@@ -62,7 +62,7 @@ def gains_by_length(
     bounds: Bounds,
     place: tuple[int, int, int],
 ) -> dict[int, int]:
-    """How many more heads are right with each value of one bound than with its loosest.
+    """Count how many more heads are right at each value of one bound than at its loosest.
 
     Only a sentence in which a word chose an arc past the bound need be parsed again.
     """

@@ -10,8 +10,7 @@ from torch import Tensor
 from tensorvine.encoders.features import KINDS, commonest_features
 from tensorvine.encoders.int8 import speed_up
 from tensorvine.encoders.pretrained import PretrainedEncoder
-from tensorvine.encoders.recurrent import BiLSTM
-from tensorvine.encoders.small import SmallEncoder
+from tensorvine.encoders.recurrent import BiLSTM, SmallEncoder
 from tensorvine.parsers.base import State
 from tensorvine.parsers.config import (
     PRECISION,

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from tensorvine.metrics.shares import Stratum, precision_and_recall
+from tensorvine.metrics.shares import MatchCounts, precision_and_recall
 from tensorvine.parsers.network.objective import Objective, Schedule
 from tensorvine.tokenizer.characters import is_unspaced
 from tensorvine.tokenizer.examples import TokenizerExamples
@@ -79,7 +79,7 @@ class TokenizerObjective(Objective):
         return [window.size for window in self._windows]
 
     def _draw_paragraphs(self) -> list[np.ndarray]:
-        """The numbers of each one's tokens."""
+        """Draw an epoch's paragraphs, each as the numbers of its tokens."""
         examples = self._examples
         breaks = _draw(np.where(examples.opens_paragraph[1:], _KEPT_BREAKS, _NEW_BREAKS))
         starts = np.array(examples.sentence_ends[:-1], int)[breaks]
@@ -103,7 +103,7 @@ class TokenizerObjective(Objective):
         batches, ids = tokenize(from_string(raw_text(dev)), self.tokenizer), count(1)
         found = _spans(sentence for batch in batches for sentence in batch.sentences(ids))
         words, sentences = (
-            precision_and_recall(Stratum(len(gold & ours), len(gold), len(ours)))["f1"]
+            precision_and_recall(MatchCounts(len(gold & ours), len(gold), len(ours)))["f1"]
             for gold, ours in zip(_spans(dev), found, strict=True)
         )
         return {
@@ -135,7 +135,7 @@ def _chances_of_losing_spaces(
 
 
 def _spans(sentences: Iterable[Sentence]) -> tuple[set[object], set[object]]:
-    """Words and sentences, by their places in the text without its spaces."""
+    """Identify the words and the sentences by their places in the text without its spaces."""
     words: set[object] = set()
     whole: set[object] = set()
     end = 0

@@ -35,7 +35,7 @@ def choices_of(chart: ArcScores) -> Choices:
 
 
 def slots_of(heads: Heads, k: int) -> Int[Tensor, "batch words"]:
-    """Where each head is among the choices. Padding is at the root's place."""
+    """Find each head's place among the choices. Padding takes the root's place."""
     slots = k + heads - torch.arange(1, heads.shape[1] + 1, device=heads.device)
     return slots.where(heads > 0, 2 * k + 1)
 
@@ -43,7 +43,7 @@ def slots_of(heads: Heads, k: int) -> Int[Tensor, "batch words"]:
 def pruned(
     choices: Choices, chances: Choices, moving: Choices | None, surely: Heads, threshold: float
 ) -> Candidates:
-    """Each word's likeliest heads that reach the threshold, and the one in the tree `surely`.
+    """Keep each word's likeliest heads that reach the threshold, and its head in `surely`.
 
     `moving` is each arc's chance when arcs may cross. A threshold of 0 prunes nothing.
     """

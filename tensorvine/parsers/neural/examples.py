@@ -92,7 +92,7 @@ class NeuralExamples:
         self._answers.append(np.array(columns, np.int32))
 
     def batch(self, runs: list[range], device: torch.device) -> tuple[list[list[str]], GoldColumns]:
-        """The sentences of each run are joined."""
+        """Join the sentences of each run, and return the forms and gold columns of the batch."""
         forms = [[form for row in rows for form in self.forms[row]] for rows in runs]
         table = np.full((7, len(runs), max(map(len, forms))), -1)
         for at, rows in enumerate(runs):
@@ -111,7 +111,7 @@ def _inside(heads: Sequence[int | None], k: int) -> list[int | None]:
 
 
 def _numbered(values: list[str], numbers: dict[str, int], most: float = np.inf) -> list[int]:
-    """`_` is unknown, as is a new value once there are `most`."""
+    """Number the values. `_` is unknown, or -1, as is a new value once there are `most`."""
     for value in values:
         if value != "_" and len(numbers) < most:
             numbers.setdefault(value, len(numbers))

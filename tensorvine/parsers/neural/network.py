@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from einops import rearrange
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, pad
@@ -66,7 +65,7 @@ class DependencyNetwork(nn.Module):
         return WordRoles(vectors, *roles.split([_ARC, _ARC, _RELATION, _RELATION], 2))
 
     def tag_scores(self, roles: WordRoles) -> list[Float[Tensor, "batch words tags"]]:
-        """For UPOS and XPOS."""
+        """Score the UPOS tags and the XPOS tags."""
         with fastest(self.device, allowed=self._config.fast):
             scores = self.tags(roles.vectors)
         return list(scores.float()[..., : sum(self._tag_counts)].split(self._tag_counts, 2))
@@ -74,7 +73,7 @@ class DependencyNetwork(nn.Module):
     def arc_scores(
         self, roles: WordRoles, widest: int = WIDEST_ARC
     ) -> tuple[Float[Tensor, "batch words slots"], Float[Tensor, "batch words 2"]]:
-        """The band, and the root scores of a sentence and of a paragraph."""
+        """Score the band of arcs, and each word as the root of a sentence and of a paragraph."""
         k = min(widest, self._config.bound(roles.vectors.shape[1]))
         wanted, by_offset, roots = self.wanted(roles.arc_dependents).split([_ARC, _OFFSETS, 2], 2)
         classes = _offset_classes(torch.arange(-k, k + 1, device=self.device))
@@ -86,7 +85,7 @@ class DependencyNetwork(nn.Module):
     def relation_scores(
         self, roles: WordRoles, heads: Int[Tensor, "batch words"]
     ) -> Float[Tensor, "batch words relations"]:
-        """Heads count from 1. Any that is not above 0 is scored as a root."""
+        """Score the relation of each word to its given head. A head below 1 means the root."""
         batch, words = heads.shape
         word, attached = torch.arange(words, device=self.device), heads > 0
         rows = (heads - 1).clamp_min(0) + words * torch.arange(batch, device=self.device)[:, None]
@@ -114,11 +113,7 @@ def band_products(
         products = pad(dependents @ heads.mT, (k, k))[:, None]
     else:
         spare = -words % _BLOCK
-        blocks = rearrange(
-            pad(dependents, (0, 0, 0, spare)),
-            "b (block word) size -> b block word size",
-            word=_BLOCK,
-        )
+        blocks = pad(dependents, (0, 0, 0, spare)).unflatten(1, (-1, _BLOCK))
         # Each block meets its own heads, and k more on each side.
         products = blocks @ pad(heads, (0, 0, k, k + spare)).unfold(1, _BLOCK + 2 * k, _BLOCK)
     # In steps one longer than a row, each row starts one head later.

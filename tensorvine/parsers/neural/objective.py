@@ -124,7 +124,7 @@ def head_choice_loss(
 def _summed(
     scores: Float[Tensor, "batch words classes"], answers: Int[Tensor, "batch words"]
 ) -> Float[Tensor, ""]:
-    """An answer of -1 is unknown, and a treebank may lack a column altogether."""
+    """Sum the cross-entropy. An answer of -1 is unknown, and a column may have no classes."""
     if not scores.numel():
         return scores.sum()
     return cross_entropy(

@@ -51,7 +51,7 @@ class Counts:
 
 
 def productions(state: State) -> Iterator[tuple[list[int], int]]:
-    """Each one's nodes (its parent, itself, then its children) and its count."""
+    """Yield each production's nodes (its parent, itself, then its children) and its count."""
     nodes = iter(state.weights["production_nodes"].tolist())
     sizes, counts = (state.weights[f"production_{part}"].tolist() for part in ("sizes", "counts"))
     return ((list(islice(nodes, size)), count) for size, count in zip(sizes, counts, strict=True))

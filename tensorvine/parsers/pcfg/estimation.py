@@ -39,7 +39,7 @@ class Pcfg(NamedTuple):
 
 
 def estimate(config: PcfgConfig, state: State) -> tuple[Pcfg, CountedGrammar]:
-    """The grammar as the chart takes it, and as the pruned searches do."""
+    """Estimate the grammar, in the chart's form and in that of the pruned searches."""
     rules, roots = _count_rules(config, state)
     symbols = sorted({*roots, *(symbol for rule in rules for symbol in rule)})
     number = {symbol: index for index, symbol in enumerate(symbols)}
@@ -121,7 +121,7 @@ def _binarised(head: Symbol, children: list[Symbol], config: PcfgConfig) -> list
 
 
 def _longest_best_chain(unary: dict[tuple[int, ...], float], symbols: int) -> int:
-    """With room for this many unary rules, Viterbi finds what it would with any number."""
+    """Find how many unary rules in a row Viterbi needs, to do as well as with any number."""
     best = np.where(np.eye(symbols), 0.0, -np.inf)
     parent, child = np.array(list(unary), dtype=np.int64).reshape(-1, 2).T
     scores, depth = np.array(list(unary.values()))[:, None], 0

@@ -28,7 +28,7 @@ _RETRIES_ALLOWED = 5  # in percent of the sentences
 
 
 def _hints(tree: Sentence) -> list[tuple[object, ...]]:
-    """A word's tag and parent; the widest phrase that it opens, and closes; how many of each."""
+    """List each word's tag and parent, and the widest and number of phrases it opens and closes."""
     phrases, size = tree.known_phrases(), len(tree)
     labels = [*(plain_label(phrase.label) for phrase in phrases), ""]
     opened: list[list[str]] = [[] for _ in range(size)]

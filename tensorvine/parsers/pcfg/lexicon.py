@@ -27,7 +27,7 @@ Class = tuple[str, ...]
 
 
 def _classes(word: str) -> list[Class]:
-    """From the broadest to the narrowest."""
+    """List a word's classes, from the broadest to the narrowest."""
     form, lower = shape(word), word.lower()
     return [(), (form,), *((form, lower[-size:]) for size in (1, 2, 3) if size < len(word))]
 
@@ -75,7 +75,7 @@ class Lexicon:
 def _class_tags(
     words: list[str], counts: NDArray[np.float64]
 ) -> tuple[dict[Class, int], NDArray[np.float64], NDArray[np.float64]]:
-    """Each class's row, p(tag | class), and its count."""
+    """Return each class's row, the table of p(tag | class), and each class's count."""
     members: dict[Class, list[int]] = defaultdict(list)
     broader: dict[Class, Class] = {}
     for row, word in enumerate(words):

@@ -50,7 +50,7 @@ class PcfgSearch:
     def distribution(
         self, words: list[list[str]], mask: WordMask | Int[Tensor, "batch first last"] | None
     ) -> GrammarCRF:
-        """A derivation's score is its log probability."""
+        """Build the layer, in which a derivation's score is its log probability."""
         return GrammarCRF(
             self.pcfg.grammar,
             self.lexicon.scores(words),
@@ -65,7 +65,7 @@ class PcfgSearch:
     def parse(
         self, sentences: list[Sentence], ratios: Ratios | None, policies: Policies
     ) -> list[Sentence]:
-        """Without ratios, nothing is masked."""
+        """Parse a batch under the policies' mask, or under none if there are no ratios."""
         parsed: dict[int, Sentence] = {}
         pending = list(range(len(sentences)))
         for attempt, (own_policies, pruning) in enumerate(self._attempts(ratios, policies)):
@@ -131,7 +131,7 @@ class PcfgSearch:
     def _restored(
         self, batch: list[Sentence], nodes: Int[Tensor, "batch nodes 3"]
     ) -> list[Sentence | None]:
-        """Without incomplete nodes or annotation; None for a sentence with no derivation."""
+        """Undo binarisation and parent annotation. A sentence with no derivation gives None."""
         array = nodes.numpy()
         row, column = (array[..., 2] >= 0).nonzero()
         first, last, symbol = array[row, column].T
@@ -148,7 +148,7 @@ class PcfgSearch:
         ]
 
     def _flat(self, sentence: Sentence) -> Sentence:
-        """Each word's likeliest tag, under the commonest root."""
+        """Put each word's likeliest tag directly under the commonest root."""
         tags = self._names[self.lexicon.likeliest_tags(sentence.forms)]
         root = int(torch.argmax(self.pcfg.root))
         top = [Phrase(self._names[root], 0, len(sentence) - 1)] if self._is_phrase[root] else []

@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY
-from tensorvine.metrics.brackets import Settings
+from tensorvine.metrics.brackets import EvalbSettings
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.phrases import plain_label
 from tensorvine.treebank.transforms import depth_first
 
 BARE_WORD = ""
-_PUNCTUATION = Settings().deleted
+_PUNCTUATION = EvalbSettings().deleted
 
 Labels = tuple[str, ...]  # of the phrases over one span, from the outermost
 
@@ -98,7 +98,7 @@ class Fitting:
         return True
 
     def steps(self) -> Iterator[DerivationStep]:
-        """The derivation, from the bottom up."""
+        """Yield the steps of the derivation, from the bottom up."""
         tops = [BARE_WORD] * len(self._order)
         for head in reversed(self._order):
             lefts, rights = self.lefts[head], self.rights[head]
@@ -131,7 +131,7 @@ class Fitting:
 
 
 def glue(label: str) -> Iterator[Production]:
-    """Enough to derive any dependency tree, with phrases of one label."""
+    """Yield enough rules to derive any dependency tree, with phrases of one label."""
     for head in (BARE_WORD, label):
         yield Production(UNARY, head, head)
         yield Production(ROOT, BARE_WORD, head)

@@ -109,5 +109,5 @@ def grid_of(trees: Sequence[Sequence[int]]) -> Grid:
 
 
 def cost(words: int) -> int:
-    """Batches of about 2,000 words, and fewer where one head could have a great grid."""
+    """Size batches at about 2,000 words, or fewer where one head could have a large grid."""
     return words * (100 + words)

@@ -22,7 +22,7 @@ _ROLES, _DROPOUT = 16, 0.2
 
 
 def _word_features(grid: Grid, words: Words) -> list[Int[np.ndarray, " words"]]:
-    """Each word's own, the tags of its farthest dependents, and where its head and those lie."""
+    """Add to each word's features its farthest dependents' tags, and the shape of its arcs."""
     whole, tags = grid.cells[grid.whole], np.append(words.tags + 1, 0)
     left, right = np.minimum(whole[:, TAKEN : TAKEN + 2], 2).T
     direction = (grid.heads >= 0) * (1 + (grid.heads > np.arange(len(whole))))
@@ -31,7 +31,7 @@ def _word_features(grid: Grid, words: Words) -> list[Int[np.ndarray, " words"]]:
 
 
 def _roles(grid: Grid, used: Int[np.ndarray, " used"]) -> Int[np.ndarray, "used roles"]:
-    """Rows of a table of the words, then of no word, then of the shapes and widths of cells."""
+    """Index each cell's context in a table of the words, no word, cell shapes, and widths."""
     size, own = len(grid.heads), grid.cells[used].T
     before, after = np.arange(-1, size - 1), np.arange(1, size + 1)
     before[grid.word_starts[:-1]] = after[grid.word_starts[1:] - 1] = -1

@@ -10,7 +10,7 @@ from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, brackets, conllu
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
-from tensorvine.treebank.heads import HeadRules, Pair, paired
+from tensorvine.treebank.heads import HeadRules, TreeWithHeads, paired
 
 # After so many pairs in a row whose words differ, the fault is not in single sentences.
 _MOST_IN_A_ROW = 10
@@ -28,7 +28,7 @@ def read_pairs(
 
     A pair whose words differ is invalid, unless there is `left_out` to count it in.
     """
-    pairs: Iterator[Pair]
+    pairs: Iterator[TreeWithHeads]
     if isinstance(heads, HeadRules):
         reader.reporter.say(
             f"the dependencies are derived from the gold trees of {trees}, by head rules"
@@ -42,7 +42,7 @@ def read_pairs(
 
 def _parallel(
     trees: StrPath, heads: StrPath, task: str, reader: Reader, left_out: Counter[str] | None
-) -> Iterator[Pair]:
+) -> Iterator[TreeWithHeads]:
     """A sentence that is invalid in one file is skipped in both."""
     input_files([trees, heads])
     reader.reporter.say(f"the dependencies for {trees} are read from {heads}")
@@ -82,4 +82,4 @@ def heads_for_dev(heads: str | None, named: str | None, dev: StrPath | None) -> 
 
 def given_with(gold: Sentence, rules: HeadRules) -> Sentence:
     """Return the dependencies that go with a gold tree."""
-    return gold.dependencies if isinstance(gold, Pair) else rules.dependencies(gold)
+    return gold.dependencies if isinstance(gold, TreeWithHeads) else rules.dependencies(gold)

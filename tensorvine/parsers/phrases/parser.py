@@ -111,7 +111,7 @@ class PhrasesParser(PhraseParser):
 
 
 def _is_bare_tree(sentence: Sentence) -> bool:
-    """As read from a bracket file."""
+    """Tell whether a sentence has phrases and no heads, as one from a bracket file does."""
     return sentence.phrases is not None and all(word.head is None for word in sentence.words)
 
 

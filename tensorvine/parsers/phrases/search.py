@@ -41,7 +41,7 @@ class HeadedSearch:
         self.work: Counter[str] = Counter()
 
     def parse(self, sentences: list[Sentence], trees: list[list[int]]) -> list[list[Phrase]]:
-        """`trees` are the heads to use."""
+        """Find the best phrases over the heads in `trees`, lifting any arcs that cross."""
         grid = grid_of(trees)
         if (crossed := ops.crossed(grid)).any():
             self.counts["lifted"] += int(crossed.sum())

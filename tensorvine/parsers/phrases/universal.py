@@ -24,7 +24,7 @@ def is_universal(sentence: Sentence) -> bool:
 
 
 def function_heads(sentence: Sentence) -> list[int]:
-    """The result is a tree, but its arcs may cross."""
+    """Make function words heads. The result is a tree, but its arcs may cross."""
     return _Tree(sentence).reheaded()
 
 
@@ -71,7 +71,7 @@ class _Tree:
         return self._heads[1:]
 
     def _chain(self, word: int) -> list[int]:
-        """The dependents that go above a word, from the highest."""
+        """List the dependents that are to go above a word, from the highest."""
         relations, own = self._relations, self._dependents[word]
         before = [
             at
@@ -116,7 +116,7 @@ class _Tree:
                 self._heads[at] = owner
 
     def _joins_clause(self, word: int) -> bool:
-        """Whether it is the end of the sentence, or another clause, or the conjunction of one."""
+        """Tell whether a word ends the sentence, or heads or conjoins another clause."""
         relations = self._relations
         if relations[word] == "cc":
             word = self._old_heads[word]

@@ -84,7 +84,7 @@ def as_chart(values: Tensor, cells: Cells, encoded: SpanEncoding) -> Tensor:
 
 
 def cell_scores(label_scores: Float[Tensor, "cells labels"]) -> Float[Tensor, " cells"]:
-    """Summed over every label, and no label."""
+    """Sum a cell's weight over all its labels, and over having no label."""
     return nn.functional.softplus(label_scores.logsumexp(1))
 
 

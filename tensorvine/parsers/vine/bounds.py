@@ -40,7 +40,7 @@ class _CountedArc(NamedTuple):
 
 
 def _covers(heads: Sequence[int]) -> dict[int, int]:
-    """For each arc, the shortest over it, or 0, by their dependents. Covers come first."""
+    """Map each arc to the shortest arc over it, or 0, by dependent. Outer arcs come first."""
     arcs = [(min(word, head), -max(word, head), word) for word, head in enumerate(heads, 1) if head]
     covers, above = {}, [(len(heads) + 1, 0)]
     for left, minus_right, word in sorted(arcs):
@@ -52,7 +52,7 @@ def _covers(heads: Sequence[int]) -> dict[int, int]:
 
 
 def grafted(tree: TaggedTree, bound: Callable[[ArcType], int]) -> list[int]:
-    """Hangs from 0 the dependent of each arc that is too long, and of each arc over such a one."""
+    """Hang from 0 the dependent of each arc that is too long, and of each arc over such a one."""
     heads = list(tree.heads)
     for word, cover in reversed(_covers(tree.heads).items()):
         if not heads[word - 1] or abs(heads[word - 1] - word) > bound(tree.arc_type(word)):
@@ -73,7 +73,7 @@ def path_from_trees(trees: Iterable[TaggedTree]) -> Path:
 
 
 def path_from_counts(table: Int[Tensor, "events 6"]) -> Path:
-    """From a model's counts of arcs, which do not say what lies over what."""
+    """Tighten by a model's counts of arcs, which do not say which arc lies over which."""
     rows = table.tolist()
     return _tighten(
         [_CountedArc((h, c, side), n, copies, _NO_ARC) for h, c, side, _, n, copies in rows]
@@ -121,7 +121,7 @@ def _tighten(arcs: list[_CountedArc]) -> Path:
 
 
 def bounds_on(path: Path, share: float, tags: int) -> Bounds:
-    """The tightest on the path that break at most this share of the arcs. An unseen type has 1."""
+    """Return the tightest bounds that break at most this share of arcs. An unseen type has 1."""
     gone = path[:, -1].cumsum(0).double()
     head, child, side, length, _ = path[gone > share * int(path[:, -1].sum())].unbind(1)
     bounds = torch.ones(tags * tags * 2, dtype=torch.int64)

@@ -1,10 +1,10 @@
 """The keys of `configs/vine.toml`."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
-from tensorvine.parsers.config import Auto, Limit, Share, Smoothing, key
+from tensorvine.parsers.config import Auto, Limit, Share, Smoothing, called, key
 from tensorvine.parsers.dependency.config import TaggedConfig
 
 _USUAL_TIGHTENING = 0.1
@@ -27,7 +27,7 @@ class VineConfig(TaggedConfig):
     bounds: Literal["uniform", "typed"] = key(
         "uniform", "`typed` learns a bound for each head tag, child tag and direction, up to `k`"
     )
-    tightening: Share | Auto = key(
+    tightening: Annotated[Share, called("a share from 0 to 1")] | Auto = key(
         "auto", "the share of the training arcs that typed bounds may break; `auto` is 0.1"
     )
     search: Literal["chart", "agenda"] = key(

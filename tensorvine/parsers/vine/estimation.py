@@ -32,7 +32,7 @@ class BilexicalGrammar(NamedTuple):
 
 
 def length_prior(lengths: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
-    """It sums to 1 over all lengths, and to 1 / n over those from n on."""
+    """Return a prior that sums to 1 over all lengths, and to 1 / n over those from n on."""
     return 1 / (lengths * (lengths + 1))
 
 
@@ -59,13 +59,13 @@ def estimate(config: VineConfig, state: State) -> BilexicalGrammar:
 
 
 def _tally(table: Tensor, columns: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
-    """A table's counts, by some of its columns."""
+    """Sum a table's counts by some of its columns."""
     index = tuple(table[:, column] for column in columns)
     return torch.zeros(shape, dtype=torch.float64).index_put_(index, table[:, -1].double(), True)
 
 
 def _smoothed(counts: Tensor, coarser: Tensor | float, config: VineConfig) -> Tensor:
-    """A distribution over the last axis."""
+    """Normalise counts over the last axis, after adding imagined ones that follow `coarser`."""
     return (counts + config.smoothing * coarser) / (counts.sum(-1, keepdim=True) + config.smoothing)
 
 
@@ -94,7 +94,7 @@ def _automata(
 def _lengths(
     config: VineConfig, arcs: Int[Tensor, "events 6"], tags: int
 ) -> tuple[Int[Tensor, "heads children sides"], Float[Tensor, "contexts lengths"]]:
-    """The context of each kind of arc, and p(length | context)."""
+    """Return the context of each kind of arc, and p(length | context)."""
     context = torch.zeros(tags, tags, 2, dtype=torch.int64)
     if config.length_factor == "none":
         return context, torch.ones(1, LONG)
@@ -123,7 +123,7 @@ def _lengths(
 
 
 def _relations(table: Int[Tensor, "events 5"], tags: int) -> Int[Tensor, "heads+1 children sides"]:
-    """The commonest relation for the two tags and side; failing that, for the child, or for all."""
+    """Tabulate the commonest relation by tags and side, backing off to the child, then to all."""
     size = int(table[:, 3].max()) + 1
     attached, roots = table[table[:, 0] != EDGE], table[table[:, 0] == EDGE]
     by_child = _tally(attached, (1, 2, 3), (tags, 2, size))

@@ -165,7 +165,7 @@ class VineParser(DependencyParser):
         children: Int[Tensor, "*#slots"],
         offset: Int[Tensor, "..."],
     ) -> Int[Tensor, "*slots"]:
-        """Each arc's place in a table by head, child and side."""
+        """Find each arc's place in a table by head tag, child tag and side."""
         return (heads * len(self._grammar.root) + children) * 2 + (offset < 0)
 
     def _arcs(
@@ -174,7 +174,7 @@ class VineParser(DependencyParser):
         children: Int[Tensor, "*#slots"],
         offset: Int[Tensor, "..."],
     ) -> tuple[Float[Tensor, "*slots"], Float[Tensor, "*slots"]]:
-        """Arc scores, and what a nearest child adds. The offset is head minus child."""
+        """Return arc scores, and what a nearest child adds. The offset is head minus child."""
         grammar, length = self._grammar, offset.abs().clamp_min(1)
         kind = self._types(heads, children, offset)
         nearest, later = grammar.child.view(-1, 2).unbind(1)

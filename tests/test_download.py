@@ -16,7 +16,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
 import pytest
 
 import tensorvine as tv
-from tensorvine.download import cache as download
+from tensorvine import download
 from tests.conftest import ROOT, SAMPLE
 from tests.sentences import row
 
@@ -34,7 +34,7 @@ FILES = {
 PROGRAM = """
 import signal, sys
 from tensorvine.cli import main
-from tensorvine.download import cache as download
+from tensorvine import download
 download.DEFAULT_BASE_URL = "none"
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:

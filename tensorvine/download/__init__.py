@@ -1,1 +1,0 @@
-"""Fetches Universal Dependencies treebanks into a cache."""
