@@ -36,6 +36,9 @@ def flag_holds(old, new):
 
 def key_holds(old, new):
     def widened(rule, other):
+        if rule.get("type") == "integer" and "exclusiveMinimum" in rule:
+            rule = {**rule, "minimum": rule["exclusiveMinimum"] + 1}
+            del rule["exclusiveMinimum"]
         values = rule.get("enum", [rule["const"]] if "const" in rule else None)
         return rule == other or (values and set(values) <= set(other.get("enum", [])))
 
