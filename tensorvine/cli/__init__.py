@@ -5,19 +5,20 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Annotated, NoReturn
+from contextlib import nullcontext, suppress
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from tensorvine import __version__
 from tensorvine.cli.download import download
 from tensorvine.cli.evaluate import evaluate
-from tensorvine.cli.options import report
+from tensorvine.cli.options import report, warn_of_repeats
 from tensorvine.cli.parse import parse
 from tensorvine.cli.show import show
 from tensorvine.cli.train import train
 from tensorvine.errors import UserError, is_out_of_memory
+from tensorvine.process import unwinding_on_sigterm
 
 app = typer.Typer(
     help="Train, score and run fast chart parsers.",
@@ -51,8 +52,14 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # as parsing.
     gc.set_threshold(200_000)
     warnings.formatwarning = lambda message, *_, **__: f"tensorvine: warning: {message}\n"
+    commands: Any = typer.main.get_command(app)
+    if arguments and arguments[0] in commands.commands and os.environ.get("RANK", "0") == "0":
+        warn_of_repeats(commands.commands[arguments[0]], arguments[1:])
     try:
-        sys.exit(app(list(arguments) or ["--help"], "tensorvine", standalone_mode=False) or 0)
+        # A rank may be waiting for the others, where Python would never see the signal.
+        with nullcontext() if "LOCAL_RANK" in os.environ else unwinding_on_sigterm():
+            status = commands(list(arguments) or ["--help"], "tensorvine", standalone_mode=False)
+        sys.exit(status or 0)
     except UserError as error:
         _refuse(str(error))
     except typer.TyperException as error:

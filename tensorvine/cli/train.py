@@ -12,8 +12,8 @@ def train(
     config: Annotated[
         str, Argument(metavar="CONFIG", help="A TOML file, or a shipped config such as neural.")
     ],
-    train_file: Annotated[
-        str, Option("--train", metavar="FILE", help="The treebank to learn from.")
+    train_files: Annotated[
+        list[str], Option("--train", metavar="FILE", help="A treebank to learn from; repeatable.")
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The model folder to write.")],
     dev: Annotated[str | None, Option(metavar="FILE", help="A treebank to score on.")] = None,
@@ -35,5 +35,5 @@ def train(
         with speaker(skip_invalid=skip_invalid) as reporter:
             reader = Reader(reporter, encoding)
             settings = configs.read_config(config, parse_overrides(overrides), encoding)
-            run = settings, train_file, dev, out, ranks.device(device), reader
+            run = settings, train_files, dev, out, ranks.device(device), reader
             loop.train(*run, resume=resume, overwrite=overwrite, ranks=ranks)

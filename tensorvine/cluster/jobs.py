@@ -17,6 +17,7 @@ from tensorvine.cluster.ray_pool import Cluster
 from tensorvine.cluster.workers import Failure, Job, Outcome
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
+from tensorvine.inference.locks import locked
 from tensorvine.parsers import parser_class
 from tensorvine.parsers.base import Request, State
 from tensorvine.parsers.config import Config
@@ -38,6 +39,13 @@ def parse(
     if output == STANDARD_STREAM:
         raise UserError("--ray needs --output, the folder for the shards")
     job = _planned(paths, Path(output).absolute(), *saved, request, given, reader)
+    with locked(job.folder.path, "writing shards"):
+        _parse_missing(job, paths, output, reader, cluster)
+
+
+def _parse_missing(
+    job: Job, paths: Sequence[str], output: str, reader: Reader, cluster: Cluster
+) -> None:
     folder = job.folder
     folder.claim()
     missing = [index for index in range(folder.shards) if folder.receipt(index) is None]

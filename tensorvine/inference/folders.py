@@ -61,6 +61,8 @@ def saved_state(folder: Path) -> State:
     for part, name in _manifest(folder)["files"].items():
         with reported(folder / name, "read"):
             contents[part] = (folder / name).read_bytes()
+        if part == "vocabularies":  # Git and some editors change a text file's line ends
+            contents[part] = re.sub(rb"\r+\n?", b"\n", contents[part])
         if _file_name(part, contents[part]) != name:
             raise UserError("the file is damaged: it is not what was saved", folder / name)
     state = State(safetensors.torch.load(contents["weights"]), json.loads(contents["vocabularies"]))

@@ -134,8 +134,8 @@ class Learner(ABC):
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
 
-    def other_inputs(self, dev: StrPath | None) -> list[StrPath]:
-        """List the files that are read beside the treebanks."""
+    def find_other_inputs(self, train: Sequence[StrPath], dev: StrPath | None) -> list[StrPath]:
+        """List the files that are to be read beside these treebanks."""
         return []
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """An unfinished run's state: one safetensors file in its folder, which is replaced whole."""
 
+import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,8 @@ from tensorvine.parsers.network.weights import under
 from tensorvine.treebank.files import remove_half_written, reported, writing
 
 FORMAT_VERSION = 1
+# The checksum is the SHA-256 of the whole file, with this in its own place in the header.
+_BLANK_CHECKSUM = "?" * 64
 
 
 @dataclass
@@ -44,8 +47,10 @@ def save(folder: Path, checkpoint: Checkpoint) -> None:
     run = {**vars(checkpoint), "stages": progress, "format_version": FORMAT_VERSION}
     with reported(folder, "write"):
         folder.mkdir(parents=True, exist_ok=True)
+    data = safetensors.torch.save(tensors, {"run": json.dumps(run), "sha256": _BLANK_CHECKSUM})
+    before, after = _around(_BLANK_CHECKSUM, data)
     with writing(folder / CHECKPOINT) as stream:
-        stream.write(safetensors.torch.save(tensors, {"run": json.dumps(run)}))
+        stream.writelines([before, hashlib.sha256(data).hexdigest().encode(), after])
 
 
 def load(folder: Path) -> Checkpoint:
@@ -53,18 +58,37 @@ def load(folder: Path) -> Checkpoint:
     # Read here, as safetensors opens only paths that are valid UTF-8.
     with reported(path, "read"):
         data = path.read_bytes()
+    damaged = UserError("the checkpoint is damaged; --overwrite starts again", path)
     try:
         tensors = safetensors.torch.load(data)
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
-        run = json.loads(header["__metadata__"]["run"])
+        metadata = header["__metadata__"]
+        run = json.loads(metadata["run"])
         check_version(run["format_version"], FORMAT_VERSION, "checkpoint", path)
+        # The earliest checkpoints have no checksum.
+        if metadata.keys() != {"run"} and not _has_checksum(metadata["sha256"], data):
+            raise damaged
         stages = {
             stage: Snapshot(progress, under(f"{stage}/", tensors))
             for stage, progress in run["stages"].items()
         }
         return Checkpoint(run["config"], run["data"], run["log"], stages)
-    except (SafetensorError, KeyError, TypeError, json.JSONDecodeError):
-        raise UserError("the checkpoint is damaged; --overwrite starts again", path) from None
+    except (SafetensorError, KeyError, TypeError, json.JSONDecodeError, UnicodeError):
+        raise damaged from None
+
+
+def _has_checksum(checksum: str, data: bytes) -> bool:
+    before, after = _around(checksum, data)
+    digest = hashlib.sha256(before)
+    digest.update(_BLANK_CHECKSUM.encode())
+    digest.update(after)
+    return digest.hexdigest() == checksum
+
+
+def _around(checksum: str, data: bytes) -> tuple[memoryview, memoryview]:
+    """Return the bytes on each side of the checksum, without copying them."""
+    start = data.find(f'"sha256":"{checksum}"'.encode()) + len('"sha256":"')
+    return memoryview(data)[:start], memoryview(data)[start + len(checksum) :]
 
 
 def remove(folder: Path) -> None:

@@ -4,18 +4,22 @@ import hashlib
 import json
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from tensorvine.corpus.census import TreebankCensus
 from tensorvine.corpus.inputs import input_files
 from tensorvine.corpus.reader import Reader
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.evaluation.scoring import score_model
 from tensorvine.inference import folders, migrations
+from tensorvine.inference.locks import locked
 from tensorvine.parsers import learner_class
 from tensorvine.parsers.base import Learner, State
 from tensorvine.parsers.config import Config
@@ -32,7 +36,7 @@ LOG = "training-log.jsonl"
 
 def train(
     config: Config,
-    train_file: StrPath,
+    train_files: Sequence[StrPath],
     dev_file: StrPath | None,
     out: Path,
     device: torch.device,
@@ -42,27 +46,38 @@ def train(
     overwrite: bool = False,
     ranks: Ranks = ALONE,
 ) -> None:
-    """Read the treebanks, train each network, tune, save the model, and score it."""
-    reporter = reader.reporter
+    """Run the `train` command, with the model's folder locked."""
     ranks.check_alike({"config": config.model_dump(), "kind of device": device.type})
-    if not ranks.from_first(lambda: _must_train(out, config, resume=resume, overwrite=overwrite)):
-        reporter.say(f"the run in {out} has finished; --overwrite trains again")
-        return
-    learner = learner_class(config.model)(config, device)
-    inputs = [
-        train_file,
-        *([] if dev_file is None else [dev_file]),
-        *learner.other_inputs(dev_file),
-    ]
+    with ExitStack() as held:
+        ranks.from_first(lambda: held.enter_context(locked(out, "training")))
+        if ranks.from_first(lambda: _must_train(out, config, resume=resume, overwrite=overwrite)):
+            earlier = ranks.from_first(lambda: _unfinished(out, config) if resume else None)
+            learner = learner_class(config.model)(config, device)
+            _train(learner, train_files, dev_file, out, reader, earlier, ranks)
+        else:
+            reader.reporter.say(f"the run in {out} has finished; --overwrite trains again")
+
+
+def _train(
+    learner: Learner,
+    train_files: Sequence[StrPath],
+    dev_file: StrPath | None,
+    out: Path,
+    reader: Reader,
+    earlier: Checkpoint | None,
+    ranks: Ranks,
+) -> None:
+    """Read the treebanks, train each network, tune, save the model, and score it."""
+    inputs = [*train_files, *learner.find_other_inputs(train_files, dev_file)]
+    inputs += [] if dev_file is None else [dev_file]
     input_files(inputs)
     if ranks.size > 1 and STANDARD_STREAM in inputs:
         raise UserError("every rank reads the treebank, so it cannot be standard input")
-    earlier = ranks.from_first(lambda: _unfinished(out, config) if resume else None)
+    reporter = reader.reporter
     run = _Run(learner, out, reporter, ranks)
 
-    totals = learner.fit(run.digested(learner.read_training(train_file, reader), "training"))
-    if not totals["sentences"]:
-        raise UserError("no sentences to train on", train_file)
+    sentences = chain.from_iterable(_training_trees(learner, path, reader) for path in train_files)
+    totals = learner.fit(run.digested(sentences, "training"))
     run.record("train", {**totals, "skipped": reporter.skipped})
 
     dev: list[Sentence] = []
@@ -84,10 +99,22 @@ def train(
     state = learner.state()
     run.save_model(state)
     if dev_file is not None:
-        parser = learner.parser_class(config, state, device)
+        parser = learner.parser_class(learner.config, state, learner.device)
         gold = reporter.valid(dev, parser.check) if dev else parser.read_gold(dev_file, reader)
         run.record("dev", score_model(parser, gold, dev_file))
         run.save_log()
+
+
+def _training_trees(learner: Learner, path: StrPath, reader: Reader) -> Iterator[Sentence]:
+    """Stream one treebank, and then warn if it has little to learn from."""
+    census = TreebankCensus()
+    for sentence in learner.read_training(path, reader):
+        census.add(sentence)
+        yield sentence
+    if not census.words:
+        raise UserError("no sentences to train on", path)
+    for warning in census.warnings():
+        reader.reporter.say(f"warning: {path}: {warning}")
 
 
 class _Run:

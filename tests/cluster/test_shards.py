@@ -13,6 +13,7 @@ import tensorvine as tv
 from tensorvine.cluster import ray_pool, workers
 from tensorvine.cluster.folders import BOOKS, ShardFolder
 from tensorvine.inference import pipeline
+from tensorvine.inference.locks import locked
 from tensorvine.inference.model import Model
 from tensorvine.tokenizer import segmenting
 from tensorvine.treebank import files, sections
@@ -134,6 +135,14 @@ def test_tokens_with_each_kind_of_network(kind, parse, out, request, capsys):
 def test_fallbacks_are_added_up(parse, out, pcfg_model):
     one = assert_as_one_process(parse, out, pcfg_model, [TOKENS * 2], "--set=ghp=-5")
     assert "retried" in one.err
+
+
+def test_a_folder_takes_one_job_at_a_time(parse, out, model):
+    with locked(out, "testing"):
+        refused = parse(model, [CONLLU])
+    assert (refused.status, shards(out)) == (2, [])
+    assert f"{out}: another process is writing shards here" in refused.err
+    assert parse(model, [CONLLU]).status == 0
 
 
 def test_batches_are_those_of_plain_parse(parse, model, monkeypatch):

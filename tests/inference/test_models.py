@@ -1,14 +1,18 @@
 import itertools
 import json
 import pickle
+import shutil
 
 import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import tensorvine as tv
 from tensorvine.corpus.batches import WINDOW_WORDS
 from tensorvine.inference import folders
 from tests.conftest import SAMPLE
 from tests.sentences import sentence
+from tests.test_stored_formats import FORMAT_1
 
 
 def parsed_text(model):
@@ -92,3 +96,44 @@ def test_a_loaded_model_can_be_sent_to_another_process(kind, request):
     model, text = tv.load(request.getfixturevalue(f"{kind}_model")), "The fox slept ."
     parsed = list(model.parse(text))
     assert list(pickle.loads(pickle.dumps(model)).parse(text)) == parsed
+
+
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r"])
+def test_a_model_whose_line_ends_were_changed(model, ending):
+    before = parsed_text(tv.load(model))
+    for path in model.glob("*.json*"):
+        path.write_bytes(path.read_bytes().replace(b"\n", ending))
+    assert parsed_text(tv.load(model)) == before
+    (path,) = model.glob("vocabularies-*")
+    path.write_bytes(path.read_bytes().replace(b"NOUN", b"NAME"))
+    with pytest.raises(tv.UserError, match="damaged"):
+        tv.load(model)
+
+
+class Allocations(TorchDispatchMode):
+    largest = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        found = function(*arguments, **options or {})
+        if isinstance(found, torch.Tensor) and not found.is_meta:
+            self.largest = max(self.largest, found.nbytes)
+        return found
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "size"),
+    [
+        *((kind, "hidden", 4096) for kind in ("neural", "spans", "pcfg", "phrases")),
+        ("neural", "embedding", 4096),
+        ("pcfg", "buckets", 1 << 24),
+        ("greedy", "tagger_buckets", 1 << 24),
+    ],
+)
+def test_an_edited_size_is_refused_before_it_takes_memory(tmp_path, kind, key, size):
+    folder = shutil.copytree(FORMAT_1 / kind, tmp_path / "model")
+    manifest = json.loads((folder / "config.json").read_text())
+    manifest["config"][key] = size
+    (folder / "config.json").write_text(json.dumps(manifest))
+    with Allocations() as seen, pytest.raises(tv.UserError, match="no saved weight has the shape"):
+        tv.load(folder)
+    assert seen.largest < 1e6

@@ -132,7 +132,9 @@ def for_parsing(
     device: torch.device,
 ) -> AnyNetwork:
     """Restore a network without gradients, and on int8 kernels where the config allows them."""
-    network = restored(name, weights, build, device).requires_grad_(False)
+    # A pretrained encoder's sizes are in the vocabularies, which cannot have been edited.
+    network = restored(name, weights, build, device, sized_by_config=not config.pretrained)
+    network.requires_grad_(False)
     # A transformer has a few huge activations, which 8 bits cannot hold beside the rest.
     if config.fast and device.type == "cpu" and not config.pretrained:
         speed_up(network)

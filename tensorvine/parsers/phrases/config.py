@@ -15,7 +15,7 @@ _SmallSize = Annotated[int, Field(ge=1, le=1024)]
 class PhrasesConfig(Config):
     heads: _File = key(
         None,
-        "a CoNLL-U file parallel to `--train` or GOLD; without one, head rules decide",
+        "a CoNLL-U file parallel to GOLD or the first `--train`; without one, head rules decide",
         saved=False,
     )
     dev_heads: _File = key(

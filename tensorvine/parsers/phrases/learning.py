@@ -1,7 +1,7 @@
 """Reads the grammar and the pruning tables off the trees, and trains the scorer."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from tensorvine.parsers.phrases.grammar import PhraseRules, grammar_state
 from tensorvine.parsers.phrases.inputs import Vocabulary, check_parse, cost, tag_of
 from tensorvine.parsers.phrases.network import RuleNetwork
 from tensorvine.parsers.phrases.objective import DerivationExample, PhrasesObjective
-from tensorvine.parsers.phrases.pairs import given_with, heads_for_dev, read_pairs
+from tensorvine.parsers.phrases.pairs import given_with, heads_beside, read_pairs
 from tensorvine.parsers.phrases.parser import PhrasesParser
 from tensorvine.parsers.phrases.search import HeadedSearch
 from tensorvine.treebank import Sentence
@@ -45,6 +45,8 @@ class PhrasesLearner(Learner):
     def __init__(self, config: PhrasesConfig, device: torch.device) -> None:
         super().__init__(config, device)
         self.head_rules = HeadRules.read(config.head_rules)
+        self._heads: dict[StrPath, StrPath] = {}  # for each file of training trees
+        self._dev_heads: StrPath | None = config.dev_heads
         self._left_out: Counter[str] = Counter()  # the pairs whose words differ
         self._rows: list[_Row] = []
         self._productions: dict[Production, int] = {}
@@ -52,19 +54,24 @@ class PhrasesLearner(Learner):
         self._labels: Counter[str] = Counter()
         self._sides: Counter[tuple[int, ...]] = Counter()
 
-    def _dev_heads(self, dev: StrPath | None) -> str | None:
-        return heads_for_dev(self.config.heads, self.config.dev_heads, dev)
-
-    def other_inputs(self, dev: StrPath | None) -> list[StrPath]:
-        return list(filter(None, [self.config.heads, self._dev_heads(dev)]))
+    def find_other_inputs(self, train: Sequence[StrPath], dev: StrPath | None) -> list[StrPath]:
+        """`heads` goes with the first treebank. Any other then takes the `.conllu` beside it."""
+        if dev is None and self._dev_heads is not None:
+            raise UserError("dev_heads needs --dev")
+        if self.config.heads is not None:
+            self._heads[train[0]] = self.config.heads
+            for path in (own for own in train if own not in self._heads):
+                self._heads[path] = heads_beside(path, "heads=FILE goes with the first --train")
+            if dev is not None and self._dev_heads is None:
+                self._dev_heads = heads_beside(dev, "name a file with --set dev_heads=FILE")
+        return [*self._heads.values(), *filter(None, [self._dev_heads])]
 
     def read_training(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
-        heads = self.config.heads or self.head_rules
+        heads = self._heads.get(path, self.head_rules)
         return read_pairs(path, heads, "training", self.check, reader, self._left_out)
 
     def read_dev(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
-        heads = self._dev_heads(path) or self.head_rules
-        return read_pairs(path, heads, "reading", self.check, reader)
+        return read_pairs(path, self._dev_heads or self.head_rules, "reading", self.check, reader)
 
     def fit(self, sentences: Iterable[Sentence]) -> Counter[str]:
         totals = super().fit(sentences)

@@ -65,19 +65,12 @@ def _parallel(
             yield pair
 
 
-def heads_for_dev(heads: str | None, named: str | None, dev: StrPath | None) -> str | None:
-    """Return the file that `dev_heads` names; or else, if `heads` is set, the one beside `dev`."""
-    if dev is None:
-        if named is not None:
-            raise UserError("dev_heads needs --dev")
-        return None
-    if named is not None or heads is None:
-        return named
-    beside = Path(dev).parent / f"{Path(dev).stem}.conllu"
+def heads_beside(trees: StrPath, advice: str) -> Path:
+    """Find the `.conllu` file beside a file of trees."""
+    beside = Path(trees).parent / f"{Path(trees).stem}.conllu"
     if not beside.is_file():
-        problem = f"these trees need heads too, and there is no {beside}"
-        raise UserError(f"{problem}; name a file with --set dev_heads=FILE", dev)
-    return str(beside)
+        raise UserError(f"these trees need heads too, and there is no {beside}; {advice}", trees)
+    return beside
 
 
 def given_with(gold: Sentence, rules: HeadRules) -> Sentence:
