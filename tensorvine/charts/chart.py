@@ -151,6 +151,10 @@ class ChartOps(ABC):
         # There is no Triton kernel for samples.
         return self.module("cpu" if backend == "cpu" else "tensor").sample(scores, frame, draws)
 
+    def map(self, function: Callable[[Tensor], Tensor], scores: Any) -> Any:
+        """Apply a function to each part of some scores."""
+        return self.combine(lambda part, _: function(part), scores, scores)
+
     def combine(self, function: Callable[[Tensor, Tensor], Tensor], left: Any, right: Any) -> Any:
         """Apply a function to each pair of parts of two sets of scores."""
         pairs: Any = zip(self.as_parts(left), self.as_parts(right), strict=True)

@@ -11,11 +11,12 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
-from tensorvine.charts.backends import resolve_backend
+from tensorvine.charts.backends import readable, resolve_backend
 from tensorvine.charts.chart import ChartOps, Totals
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.tracing import symbolic, untraced
 from tensorvine.distributions.arguments import as_semiring, checked_draws
+from tensorvine.distributions.extremes import Entropy, bounded, compressed, is_large, may_cancel
 from tensorvine.errors import checked_size
 from tensorvine.semirings import Count, Semiring
 
@@ -144,8 +145,9 @@ class Layer(CachedDistribution, Generic[Ranked]):
     def _normalised(self, own: Tensor, totals: Totals) -> Float[Tensor, "*draws batch"]:
         """Turn the scores of trees into log probabilities, given the log partition."""
         # Without the mask, a sentence that has no tree would give -inf less -inf.
-        result = (own - totals).masked_fill(own.isneginf() & ~totals.isnan(), -math.inf)
-        return result.to(self._inputs.dtype)
+        result = (own - totals).masked_fill(torch.minimum(own, totals).isneginf(), -math.inf)
+        # Rounding can put a tree's score above the log partition. The gradient is right even so.
+        return (result - result.detach().clamp_min(0)).to(self._inputs.dtype)
 
     @property
     @query
@@ -227,7 +229,18 @@ class Layer(CachedDistribution, Generic[Ranked]):
         """Return the entropy in nats, labels included. It is 0 for a sentence with no tree."""
         chart, scores, frame = self._widened()
         totals, marginals = chart.marginals(scores, frame, self._backend)
-        entropy = totals - chart.expectation(marginals, scores, frame)
+        if readable(totals) and may_cancel(totals, frame.lengths, chart.as_parts(scores)):
+            scores = self._chart.map(compressed, self._inputs.scores(self._wide))
+            entropy = self._chart.tensor_path.total(scores, self._frame, Entropy())
+            entropy = entropy.masked_fill(totals.isnan(), math.nan)
+        else:
+            entropy = bounded(totals - chart.expectation(marginals, scores, frame), 0, None)
+        if not readable(totals):
+            # No value may choose the path here, so the bound takes a chart of its own.
+            with torch.no_grad():
+                uniform = chart.map(support, scores)
+                log_count = chart.log_partition(uniform, frame, self._backend, self._wide)
+            entropy = bounded(entropy, None, log_count.clamp_min(0))
         return entropy.masked_fill(totals == -math.inf, 0).to(self._inputs.dtype)
 
     def cross_entropy(self, other: Self) -> Totals:
@@ -239,19 +252,26 @@ class Layer(CachedDistribution, Generic[Ranked]):
         self._check_kind(other)
         return self._divergence(other) + self.entropy()
 
-    def _divergence(self, other: Self) -> Totals:
+    def _divergence(self, other: Self, *, compress: bool = False) -> Totals:
         """Return KL(p || q), where p is this layer and q is the other."""
         (chart, p, frame), q = self._aligned(other)
-        p_totals, marginals = chart.marginals(p, frame, self._backend)
         q_chart, q_scores, q_frame = other._widened()
+        if compress:
+            p, q = chart.map(compressed, p), chart.map(compressed, q)
+            q_scores = q_chart.map(compressed, q_scores)
+        p_totals, marginals = chart.marginals(p, frame, self._backend)
         q_totals = q_chart.log_partition(q_scores, q_frame, self._backend, self._wide)
         gaps = chart.combine(lambda a, b: (a - b).masked_fill(b == -math.inf, 0), p, q)
-        result = chart.expectation(marginals, gaps, frame) - p_totals + q_totals
+        result = bounded(chart.expectation(marginals, gaps, frame) - p_totals + q_totals, 0, None)
         with torch.no_grad():
             infinite = self._exceeds_support(other, (chart, p, frame), q)
         infinite = infinite & ~(p_totals + q_totals).isnan()
         result = result.masked_fill(infinite, math.inf).masked_fill(p_totals == -math.inf, 0)
-        return result.to(torch.promote_types(self._inputs.dtype, other._inputs.dtype))
+        result = result.to(torch.promote_types(self._inputs.dtype, other._inputs.dtype))
+        large = is_large(p_totals, frame.lengths) | is_large(q_totals, frame.lengths)
+        if not compress and readable(large) and large.any():
+            return self._divergence(other, compress=True).where(large, result)
+        return result
 
     def _exceeds_support(self, other: Self, problem: Problem, q: Any) -> Bool[Tensor, " batch"]:
         """Tell whether this layer has a tree that the other forbids, given `_aligned(other)`.

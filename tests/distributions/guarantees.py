@@ -1,4 +1,4 @@
-"""The suite that holds every layer to the guarantees in docs/layers.md.
+"""The suite that holds every layer to the guarantees in docs/reference/layers.md.
 
 A layer's test class subclasses `Guarantees`, and says how to build its examples.
 """
@@ -277,6 +277,20 @@ class Guarantees:
         found = example.map(lambda part: part.clamp_min(-1e9)).layer(backend).log_partition
         assert expected.isfinite().any()
         assert_close(found[expected.isfinite()], expected[expected.isfinite()])
+
+    @backends
+    @pytest.mark.parametrize("huge", [-1e9, -1e30, torch.finfo(torch.float32).min, 1e30])
+    def test_huge_scores_keep_entropy_and_log_prob_in_range(self, backend, options, huge):
+        example = self.example([5, 4, 1, 3, 2, 5], **options).map(torch.Tensor.float)
+        shares = torch.tensor([0.2, 0.5, 1, 0.9, 0.5, 1])
+        chosen = (torch.rand(example.main.shape).movedim(0, -1) < shares).movedim(-1, 0)
+        example = example.changed(**{example.name: example.main.masked_fill(chosen, huge)})
+        layer, plain = example.layer(backend), self.example([5, 4, 1, 3, 2, 5], **options)
+        entropy, most = layer.entropy(), layer.count.log().clamp_min(0)
+        assert ((entropy >= 0) & (entropy <= most + 1e-5)).all(), (entropy, most)
+        for trees in layer.mode, layer.sample((3,)), plain.layer(backend).mode:
+            assert (layer.log_prob(trees) <= 0).all()
+        assert (kl_divergence(layer, layer).abs() < 1e-3).all()
 
     @backends
     @pytest.mark.parametrize("strided", [with_gaps, transposed])
