@@ -1,6 +1,7 @@
-"""Puts word vectors in context: a BiLSTM, and overlapping windows for long sequences."""
+"""Puts word vectors in context: a BiLSTM, its precision, and windows for long sequences."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 import torch
@@ -8,7 +9,6 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from tensorvine.encoders.features import FeatureEmbedding
-from tensorvine.encoders.precision import fastest, has_bfloat16
 
 Vectors = Float[Tensor, "batch words size"]
 
@@ -18,6 +18,19 @@ Encode = Callable[[Sequence[Sequence[Item]]], Float[Tensor, "batch items size"]]
 _ITEMS_AT_ONCE = 8192
 # An LSTM is slow on one long sequence, and has met none in training.
 LSTM_WINDOW = 256
+
+
+def has_bfloat16() -> bool:
+    """Return whether the CPU has bfloat16 instructions. Emulating them is slower than float32."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+    return torch.backends.mkldnn.is_available() and native()
+
+
+def fastest(device: torch.device, *, allowed: bool) -> AbstractContextManager[object]:
+    """Autocast to bfloat16 on a CPU that has it. Other devices stay as the caller set them."""
+    if allowed and device.type == "cpu" and has_bfloat16():
+        return torch.autocast("cpu", torch.bfloat16)
+    return nullcontext()
 
 
 class BiLSTM(nn.Module):

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.encoders.precision import has_bfloat16
+from tensorvine.encoders.recurrent import has_bfloat16
 
 _MOMENTUM, _GATES = 0.9, 4
 # Jordan's quintic, which sends every singular value to about 1 in five steps.

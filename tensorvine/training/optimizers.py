@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from tensorvine.parsers.network.objective import Objective
 from tensorvine.parsers.network.weights import under
 from tensorvine.training.muon import GateMuon
-from tensorvine.training.ranks import ALONE, Ranks
-from tensorvine.training.replicas import Replica
+from tensorvine.training.ranks import ALONE, Ranks, Replica
 
 _BETAS = (0.9, 0.99)
 

@@ -10,9 +10,9 @@ import tensorvine as tv
 from tensorvine.inference.configs import read_config
 from tensorvine.inference.model import Model
 from tensorvine.parsers.base import State
-from tensorvine.parsers.greedy import tuning
+from tensorvine.parsers.greedy import learning
 from tensorvine.parsers.greedy.learning import GreedyLearner
-from tensorvine.parsers.greedy.search import GreedySearch
+from tensorvine.parsers.greedy.parser import GreedySearch
 from tensorvine.treebank.transforms import find_cycle
 from tests.conftest import ROOT, SAMPLE, assert_valid, training_log
 from tests.sentences import sentence
@@ -114,9 +114,9 @@ def test_tuning_counts_what_parsing_everything_again_would(forced_share):
         for length in range(K + 1):
             bounds[place] = length
             counts[length] = right(bounds)
-        gains = tuning.gains_by_length(case.search, case.batch, gold, case.bounds, place)
+        gains = learning.gains_by_length(case.search, case.batch, gold, case.bounds, place)
         assert gains == {length: count - counts[K] for length, count in counts.items()}
-    assert right(tuning.best_bounds(case.search, case.batch, gold)) > right(case.search.loosest())
+    assert right(learning.best_bounds(case.search, case.batch, gold)) > right(case.search.loosest())
 
 
 def test_a_weight_is_the_share_of_such_pairs_that_are_arcs():

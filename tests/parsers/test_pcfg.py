@@ -11,7 +11,7 @@ import tensorvine as tv
 from benchmarks.nltk_grammar import nltk_grammar
 from tensorvine.constraints import Policies, Ratios
 from tensorvine.parsers.pcfg.config import PcfgConfig
-from tensorvine.parsers.pcfg.counting import Counts
+from tensorvine.parsers.pcfg.estimation import Counts
 from tensorvine.parsers.pcfg.search import PcfgSearch
 from tests.conftest import SAMPLE
 from tests.sentences import phrase_trees, tree

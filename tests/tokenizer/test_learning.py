@@ -7,7 +7,7 @@ import torch
 
 from tensorvine.tokenizer import Tokenizer
 from tensorvine.tokenizer.multiword import Expander, learn_rules
-from tensorvine.tokenizer.tokens import best_closings
+from tensorvine.tokenizer.segmenting import best_closings
 from tensorvine.tokenizer.units import find_units
 from tensorvine.treebank.text import from_string
 from tests.tokenizer.conftest import objective_for, segment, trained, written

@@ -25,7 +25,7 @@ from tensorvine.parsers.network.objective import Schedule
 from tensorvine.parsers.pcfg.learning import BoundaryObjective
 from tensorvine.training import checkpoints, descent, loop
 from tensorvine.training.optimizers import Optimizers
-from tensorvine.training.replicas import Replica
+from tensorvine.training.ranks import Replica
 
 RANK = int(os.environ.get("RANK", 0))
 PATIENCE = timedelta(seconds=2)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import tensorvine as tv
-from tensorvine.encoders.precision import has_bfloat16
+from tensorvine.encoders.recurrent import has_bfloat16
 from tensorvine.inference import folders
 from tensorvine.parsers.network.objective import Schedule
 from tensorvine.training import checkpoints, descent, optimizers

@@ -8,8 +8,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, pad
 
-from tensorvine.encoders.precision import fastest
-from tensorvine.encoders.recurrent import Vectors
+from tensorvine.encoders.recurrent import Vectors, fastest
 from tensorvine.parsers.dependency.base import WIDEST_ARC
 from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.neural.config import NeuralConfig

@@ -15,7 +15,7 @@ from tensorvine.parsers.base import Learner, State
 from tensorvine.parsers.network.objective import Objective, Schedule
 from tensorvine.parsers.network.weights import stored
 from tensorvine.parsers.pcfg.config import PcfgConfig
-from tensorvine.parsers.pcfg.counting import Counts
+from tensorvine.parsers.pcfg.estimation import Counts
 from tensorvine.parsers.pcfg.parser import PcfgParser
 from tensorvine.parsers.pcfg.search import PcfgSearch
 from tensorvine.parsers.phrase import masking

@@ -1,8 +1,10 @@
-"""Checks dependency parses, and turns a batch of them into numbers."""
+"""Checks dependency parses, warns if they are unlike the model's, and turns them into numbers."""
 
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, repeat
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,19 @@ _PENN_TAGS = {
     **{"INTJ": "UH", "NOUN": "NN", "NUM": "CD", "PART": "TO", "PRON": "PRP", "PROPN": "NNP"},
     **{"PUNCT": ".", "SCONJ": "IN", "SYM": "SYM", "VERB": "VBD", "X": "FW"},
 }
+_UD = "the input is Universal Dependencies, but this model learned from head rules"
+_UD_ADVICE = "a model trained with --set heads=FILE is more accurate"
+REHEADED = f"{_UD}, so function words are made heads first; {_UD_ADVICE}"
+NOT_REHEADED = f"{_UD}, so with rehead=false its trees will be poor; {_UD_ADVICE}"
+DERIVED = "the input has phrase trees, so its dependencies are derived from them, by head rules"
+_UNKNOWN = {
+    "unknown_tags": "many of the input's tags, such as {!r}, are unknown to the model, which "
+    "guesses from UPOS where it can; its trees will be poorer",
+    "unknown_relations": "many of the input's relations, such as {!r}, are unknown to the model; "
+    "it needs parses in the scheme of the heads file that it learned from",
+}
+# A few strangers are usual in any text, and are only counted.
+_MANY = 0.2
 
 
 def tag_of(word: Word) -> str:
@@ -111,3 +126,44 @@ def grid_of(trees: Sequence[Sequence[int]]) -> Grid:
 def cost(words: int) -> int:
     """Size batches at about 2,000 words, or fewer where one head could have a large grid."""
     return words * (100 + words)
+
+
+class Mismatches:
+    """Each warning is given once. `counts` gets the sentences with unknown tags and relations."""
+
+    def __init__(self, vocabulary: Vocabulary, counts: Counter[str]) -> None:
+        self._vocabulary, self._counts = vocabulary, counts
+        self._warned: set[str] = set()
+        self._words: Counter[str] = Counter()
+        counts.update(dict.fromkeys(_UNKNOWN, 0))
+
+    def warn(self, message: str, *details: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message.format(*details), stacklevel=1)
+
+    def notice(self, sentences: list[Sentence]) -> None:
+        vocabulary, words = self._vocabulary, [word for own in sentences for word in own.words]
+        self._words["all"] += len(words)
+        tags = {word.xpos for word in words} - vocabulary.tags.keys()
+        if tags:
+            strangers = [w for w in words if w.xpos in tags and w.upos not in vocabulary.tags]
+            self._count("unknown_tags", sentences, strangers, tag_of)
+        if vocabulary.relations:
+            names = {own for own in {w.deprel for w in words} if not vocabulary.relation(own)}
+            strangers = [word for word in words if word.deprel in names] if names else []
+            self._count("unknown_relations", sentences, strangers, attrgetter("deprel"))
+
+    def _count(
+        self,
+        kind: str,
+        sentences: list[Sentence],
+        strangers: list[Word],
+        name: Callable[[Word], str],
+    ) -> None:
+        if strangers:
+            ids = set(map(id, strangers))
+            self._counts[kind] += sum(not ids.isdisjoint(map(id, own.words)) for own in sentences)
+            self._words[kind] += len(strangers)
+            if self._words[kind] > _MANY * self._words["all"]:
+                self.warn(_UNKNOWN[kind], name(strangers[0])[:20])

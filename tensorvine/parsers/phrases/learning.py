@@ -1,35 +1,120 @@
-"""Reads the grammar and the pruning tables off the trees, and trains the scorer."""
+"""Reads the grammar and the pruning tables off the trees, and trains the scorer.
+
+The loss is the likelihood of the gold derivation, among those that the given dependencies allow.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-from jaxtyping import Int
+from jaxtyping import Float, Int
+from torch import Tensor
 
+from tensorvine.charts.headed.layout import TAKEN
+from tensorvine.charts.headed.ops import Forest
 from tensorvine.charts.headed.rules import LEFT, RIGHT
-from tensorvine.corpus.batches import by_length
+from tensorvine.corpus.batches import in_batches
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
-from tensorvine.metrics import BracketScores
 from tensorvine.parsers.base import Learner, State
+from tensorvine.parsers.network.objective import Objective, Schedule, enough_epochs
 from tensorvine.parsers.network.weights import stored
+from tensorvine.parsers.phrase.masking import bracket_f1
 from tensorvine.parsers.phrases.binarising import DerivationStep, Fitting, Production, glue
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.grammar import PhraseRules, grammar_state
-from tensorvine.parsers.phrases.inputs import Vocabulary, check_parse, cost, tag_of
+from tensorvine.parsers.phrases.inputs import (
+    UNKNOWN,
+    Vocabulary,
+    Words,
+    check_parse,
+    cost,
+    grid_of,
+    tag_of,
+)
 from tensorvine.parsers.phrases.network import RuleNetwork
-from tensorvine.parsers.phrases.objective import DerivationExample, PhrasesObjective
 from tensorvine.parsers.phrases.pairs import given_with, heads_beside, read_pairs
 from tensorvine.parsers.phrases.parser import PhrasesParser
 from tensorvine.parsers.phrases.search import HeadedSearch
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import StrPath
-from tensorvine.treebank.heads import HeadRules
+from tensorvine.treebank.heads import HeadRules, TreeWithHeads
 from tensorvine.treebank.transforms import lift_at_once
 
+# The chances that a word's form, tag and relation are hidden from the network.
+_HIDING = (0.1, 0.01, 0.02)
+# The share of words that may head any rule. Without them, a rule would never be weighed under a tag
+# that prunes it, and backing off would give poor trees.
+_UNPRUNED = 0.1
 _FEWEST_USES_OF_A_FORM = 3
+
+
+class DerivationExample(NamedTuple):
+    words: Words
+    heads: list[int]
+    steps: Int[np.ndarray, "steps 4"]  # the head, its dependents on each side, and the rule
+
+
+class PhrasesObjective(Objective):
+    headline = "f1"
+
+    def __init__(
+        self,
+        config: PhrasesConfig,
+        network: RuleNetwork,
+        vocabulary: Vocabulary,
+        rules: PhraseRules,
+        examples: list[DerivationExample],
+    ) -> None:
+        super().__init__()
+        self.network, self._grammar, self._examples = network, rules.grammar, examples
+        self._search = partial(HeadedSearch, config, vocabulary, rules)
+        usual = enough_epochs(sum(self.draw_epoch()), to_read=1_000_000, fewest=8, most=60)
+        epochs = usual if config.epochs == "auto" else config.epochs
+        self.schedule = Schedule(
+            epochs, 0.005, warmup=0.02, fast=False, own_rates={"network.words": 0.02}
+        )
+
+    def draw_epoch(self) -> list[int]:
+        return [len(example.heads) for example in self._examples]
+
+    def forward(self, batch: list[int]) -> Float[Tensor, ""]:
+        own_words, trees, own_steps = zip(*(self._examples[index] for index in batch), strict=True)
+        grid, words = grid_of(trees), Words(*map(np.concatenate, zip(*own_words, strict=True)))
+        forest = Forest(grid, self._grammar, _hidden(words.tags, _UNPRUNED))
+        of_cells = self.network(forest, Words(*map(_hidden, words, _HIDING)))
+        of_rules = self.network.rule_vectors()
+        total = forest.log_partition(forest.products(of_cells, of_rules)).sum()
+
+        heads, left, right, rules = np.concatenate(own_steps).T
+        whole = grid.whole[heads + np.repeat(grid.word_starts[:-1], list(map(len, own_steps)))]
+        lefts, rights = grid.cells[whole, TAKEN], grid.cells[whole, TAKEN + RIGHT]
+        cells = forest.used_cells.searchsorted(
+            whole - (lefts - left) * (rights + 1) - (rights - right)
+        )
+        rows = (torch.from_numpy(own).to(of_cells.device) for own in (cells, rules))
+        gold = of_cells.index_select(0, next(rows)) * of_rules.index_select(0, next(rows))
+        return (total.to(gold.device) - gold.sum()) / len(grid.heads)
+
+    @torch.no_grad()
+    def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
+        search = self._search(self.network)
+
+        def parse(batch: list[TreeWithHeads]) -> Iterator[Sentence]:
+            given = [tree.dependencies for tree in batch]
+            found = search.parse(given, [own.known_heads() for own in given])
+            return (
+                Sentence(tree.words, phrases=own) for tree, own in zip(batch, found, strict=True)
+            )
+
+        return {"f1": bracket_f1(dev, in_batches(parse, cast(list[TreeWithHeads], dev), cost))}
+
+
+def _hidden(numbers: Int[np.ndarray, " words"], chance: float) -> Int[np.ndarray, " words"]:
+    return np.where(torch.rand(len(numbers)).numpy() < chance, UNKNOWN, numbers)
 
 
 class _Row(NamedTuple):
@@ -135,21 +220,9 @@ class PhrasesLearner(Learner):
         productions = list(dict.fromkeys([*self._productions, *glue(commonest)]))
         tags = len(self._tags) + 1
         self._grammar = grammar_state(productions, tags, np.concatenate(uses), self._sides)
-        self._tables = PhraseRules(self._grammar)
-        grammar = self._tables.grammar
-        self._network = RuleNetwork(self.config, vocabulary.sizes, grammar).to(self.device)
-        return PhrasesObjective(self.config, self._network, grammar, examples, self._validate)
-
-    @torch.no_grad()
-    def _validate(self, dev: list[Sentence]) -> Mapping[str, float]:
-        search = HeadedSearch(self.config, self._vocabulary, self._tables, self._network)
-        scores = BracketScores()
-        for batch in by_length(dev, cost):
-            given = [given_with(dev[at], self.head_rules) for at in batch]
-            found = search.parse(given, [own.known_heads() for own in given])
-            for at, phrases in zip(batch, found, strict=True):
-                scores.add(dev[at], Sentence(dev[at].words, phrases=phrases))
-        return {"f1": scores.percentages()["f1"]}
+        rules = PhraseRules(self._grammar)
+        self._network = RuleNetwork(self.config, vocabulary.sizes, rules.grammar).to(self.device)
+        return PhrasesObjective(self.config, self._network, vocabulary, rules, examples)
 
     def state(self) -> State:
         weights = stored("network", self._network)

@@ -11,10 +11,14 @@ from tensorvine.errors import UserError
 from tensorvine.parsers.base import BEST_TREE, Request, State
 from tensorvine.parsers.network.weights import restored
 from tensorvine.parsers.phrase.base import PhraseParser
-from tensorvine.parsers.phrases import mismatches, universal
+from tensorvine.parsers.phrases import universal
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.grammar import PhraseRules
 from tensorvine.parsers.phrases.inputs import (
+    DERIVED,
+    NOT_REHEADED,
+    REHEADED,
+    Mismatches,
     Vocabulary,
     check_parse,
     check_size,
@@ -49,7 +53,7 @@ class PhrasesParser(PhraseParser):
         self._search = HeadedSearch(config, vocabulary, tables, network)
         self.counts, self.work = self._search.counts, self._search.work
         self.counts.update(reheaded=0)
-        self._mismatches = mismatches.Mismatches(vocabulary, self.counts)
+        self._mismatches = Mismatches(vocabulary, self.counts)
 
     def formats(self, given: Format | None) -> Formats:
         if given == Format.TEXT:
@@ -98,12 +102,12 @@ class PhrasesParser(PhraseParser):
     def _given(self, sentence: Sentence) -> Sentence:
         if not _is_bare_tree(sentence):
             return sentence
-        self._mismatches.warn(mismatches.DERIVED)
+        self._mismatches.warn(DERIVED)
         return given_with(sentence, self.head_rules)
 
     def _heads(self, given: Sentence) -> list[int]:
         if self.trained_on_rules and universal.is_universal(given):
-            self._mismatches.warn(mismatches.REHEADED if self._reheads else mismatches.NOT_REHEADED)
+            self._mismatches.warn(REHEADED if self._reheads else NOT_REHEADED)
             if self._reheads:
                 self.counts["reheaded"] += 1
                 return universal.function_heads(given)

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from tensorvine.constraints import Ratios
-from tensorvine.encoders.precision import fastest
-from tensorvine.encoders.recurrent import Vectors
+from tensorvine.encoders.recurrent import Vectors, fastest
 from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.spans.config import SpansConfig
 
