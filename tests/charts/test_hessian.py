@@ -16,7 +16,7 @@ from tensorvine.charts.vine import hessian as vine_hessian
 from tensorvine.charts.vine import tensor as vine_tensor
 from tensorvine.charts.vine.cpu import planning as vine_planning
 from tensorvine.charts.vine.problem import VineFrame, VineScores
-from tensorvine.kernels.cpu import compiling
+from tensorvine.kernels.cpu import caching
 from tests import enumeration, span_enumeration
 
 DTYPES = [torch.float32, torch.float64]
@@ -350,7 +350,7 @@ def test_results_do_not_depend_on_the_threads(make, thread_count):
 def test_an_edit_to_borrowed_code_outdates_the_compiled_kernel(chart):
     kernel = chart.differentiate_marginals.compiled.py_func
     source = Path(kernel.__code__.co_filename)
-    assert compiling._sources_digest(source) in kernel.__qualname__
-    steps = Path(compiling.__file__).with_name("derivatives.py")
+    assert caching._sources_digest(source) in kernel.__qualname__
+    steps = Path(caching.__file__).with_name("derivatives.py")
     borrowed = Path(chart.cpu.__file__).with_name("planning.py"), steps
-    assert {source, *borrowed} <= compiling._reachable(source)
+    assert {source, *borrowed} <= caching._reachable(source)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from numba.core import caching
+from numba.core import caching as numba_caching
 
 import tensorvine as tv
-from tensorvine.kernels.cpu import compiling
+from tensorvine.kernels.cpu import caching, compiling, notices
 from tests.conftest import ROOT
 
 PROGRAM = """
@@ -40,16 +40,17 @@ def doubling_kernel():
 
 
 def test_a_read_only_install_caches_in_the_users_folder(monkeypatch, tmp_path):
-    monkeypatch.setattr(caching.config, "CACHE_DIR", "")
-    monkeypatch.setattr(caching.InTreeCacheLocator, "ensure_cache_path", refuse)
-    monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path))
+    monkeypatch.setattr(numba_caching.config, "CACHE_DIR", "")
+    monkeypatch.setattr(numba_caching.InTreeCacheLocator, "ensure_cache_path", refuse)
+    monkeypatch.setattr(numba_caching.AppDirs, "user_cache_dir", str(tmp_path))
     assert doubling_kernel()(2) == 4
-    (index,) = tmp_path.rglob("*.nbi")
-    assert compiling._sources_digest(Path(__file__)) in index.name
+    (entry,) = tmp_path.rglob("*.nbc")
+    assert caching._sources_digest(Path(__file__)) in entry.name
 
 
 def test_with_nowhere_to_cache_kernels_still_run(monkeypatch):
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    monkeypatch.setattr(notices, "_said", set())
+    monkeypatch.setattr(numba_caching._CacheLocator, "ensure_cache_path", refuse)
     with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
         assert doubling_kernel()(2) == 4
 
@@ -70,16 +71,16 @@ def imported_files(source):
 
 def test_the_cache_key_follows_every_import():
     for source in (ROOT / "tensorvine").rglob("*.py"):
-        assert compiling._read(source)[1] >= imported_files(source), source
+        assert caching._read(source)[1] >= imported_files(source), source
 
 
 def test_the_cache_key_changes_with_what_a_kernel_can_reach_and_nothing_else(monkeypatch, tmp_path):
     def key_after(name, text):
         (tmp_path / name).write_text(f'"""A module."""\n{text}\n')
-        compiling._read.cache_clear()
-        return compiling._sources_digest.__wrapped__(tmp_path / "kernels.py")
+        caching._read.cache_clear()
+        return caching._sources_digest.__wrapped__(tmp_path / "kernels.py")
 
-    monkeypatch.setattr(compiling, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(caching, "_PACKAGE", tmp_path)
     (tmp_path / "far").mkdir()
     key_after("kernels.py", "from tensorvine.near import SIZE")
     key_after("near.py", "from tensorvine.far import (\n    sizes,\n)")

@@ -7,8 +7,8 @@ is quantised with its own scale, so no result depends on its batch. Arrays are f
 from typing import Any, NamedTuple
 
 from tensorvine.encoders.int8.intrinsics import COLUMNS, LANES, ROWS, multiply_tile, store_bytes
-from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
-from tensorvine.kernels.cpu.threads import Team, next_job, next_member, on_team
+from tensorvine.kernels.cpu.compiling import inlined, routine
+from tensorvine.kernels.cpu.threads import ParallelKernel
 from tensorvine.kernels.cpu.vectors import Vector, maximum, minimum, rounded, view
 
 Array = Any
@@ -93,20 +93,14 @@ def _project(
                 result[row * columns + at] = value + result[row * columns + at] if add else value
 
 
-def _linear_worker(team: Team, task: Int8LinearTask) -> None:
-    member, depth, columns = next_member(team), task.depth, task.columns
-    if member >= len(task.float_scratch):
-        return
-    rows, tile = task.byte_scratch[member], task.float_scratch[member]
+@ParallelKernel
+def linear(task: Int8LinearTask, job: int, thread: int) -> None:
+    first, depth, columns = job * ROWS, task.depth, task.columns
+    rows, tile = task.byte_scratch[thread], task.float_scratch[thread]
     scales = tile[TILE:]
-    first = next_job(team) * ROWS
-    while first < task.rows:
-        for row in range(min(ROWS, task.rows - first)):
-            start = (first + row) * depth
-            scales[row] = _quantise(task.inputs, start, depth, rows, row * depth, tile)
-        out = task.out[first * columns :]
-        _project(rows, scales, task.matrix, depth, columns, tile, out, False)
-        first = next_job(team) * ROWS
+    for row in range(min(ROWS, task.rows - first)):
+        scales[row] = _quantise(task.inputs, (first + row) * depth, depth, rows, row * depth, tile)
+    _project(rows, scales, task.matrix, depth, columns, tile, task.out[first * columns :], False)
 
 
 @inlined
@@ -137,18 +131,18 @@ def _lstm_cell(gates: Array, state: Array, out: Array, hidden: int, add: bool) -
 
 @routine
 def _lstm_layer(
-    task: Int8LSTMTask, member: int, first: int, layer: int, matrices: PackedMatrices
+    task: Int8LSTMTask, thread: int, first: int, layer: int, matrices: PackedMatrices
 ) -> PackedMatrices:
     """Run one layer on the job that starts at sentence `first`. Return the later matrices."""
     words, hidden, lengths = task.words, task.hidden, task.lengths[first : first + ROWS]
     source, depth = (task.out, 2 * hidden) if layer else (task.inputs, task.size)
     columns, residual = 4 * hidden, task.residual and layer > 0
-    tile = task.float_scratch[member]
+    tile = task.float_scratch[thread]
     gates = tile[TILE:]
     states = gates[ROWS * columns :]
     last_scales = states[ROWS * 2 * hidden :]
     scales = last_scales[ROWS:]
-    last = task.byte_scratch[member]  # the previous step's outputs
+    last = task.byte_scratch[thread]  # the previous step's outputs
     rows = last[ROWS * hidden :]
 
     # Both directions' inputs, as [direction, step, row], are copied before `out` is written over.
@@ -181,26 +175,8 @@ def _lstm_layer(
     return matrices
 
 
-def _lstm_worker(team: Team, task: Int8LSTMTask) -> None:
-    member = next_member(team)
-    if member >= len(task.float_scratch):
-        return
-    first = next_job(team) * ROWS
-    while first < len(task.lengths):
-        matrices = task.matrices
-        for layer in range(task.layers):
-            matrices = _lstm_layer(task, member, first, layer, matrices)
-        first = next_job(team) * ROWS
-
-
-_linear_on_team, _lstm_on_team = on_team(_linear_worker), on_team(_lstm_worker)
-
-
-@kernel
-def linear(team: Team, task: Int8LinearTask) -> None:
-    _linear_on_team(team, task)
-
-
-@kernel
-def lstm(team: Team, task: Int8LSTMTask) -> None:
-    _lstm_on_team(team, task)
+@ParallelKernel
+def lstm(task: Int8LSTMTask, job: int, thread: int) -> None:
+    matrices = task.matrices
+    for layer in range(task.layers):
+        matrices = _lstm_layer(task, thread, job * ROWS, layer, matrices)

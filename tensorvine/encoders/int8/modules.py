@@ -11,7 +11,6 @@ from tensorvine.encoders.int8 import kernels
 from tensorvine.encoders.int8.intrinsics import COLUMNS, LANES, ROWS, ZERO, has
 from tensorvine.encoders.int8.kernels import TILE, Int8LinearTask, Int8LSTMTask, PackedMatrices
 from tensorvine.encoders.recurrent import BiLSTM, Vectors
-from tensorvine.kernels.cpu.threads import run
 
 _CACHE_LINE = 64
 
@@ -80,7 +79,8 @@ class Int8Linear(nn.Module):
         scratch = _scratch(ROWS * depth, TILE + ROWS)
         arrays = _flat(rows), _flat(out), self._matrix
         task = Int8LinearTask(*arrays, count, depth, columns, *scratch)
-        run(kernels.linear, min(torch.get_num_threads(), 1 + count // 64), task)
+        threads = min(torch.get_num_threads(), 1 + count // 64)
+        kernels.linear(task, -(-count // ROWS), threads, exact=False)
         return out[:count, : self._size].unflatten(0, rows.shape[:-1])
 
 
@@ -105,5 +105,6 @@ class Int8BiLSTM(nn.Module):
         )
         arrays = _flat(vectors), lengths.numpy(), _flat(out), self._matrices
         task = Int8LSTMTask(*arrays, words, size, hidden, self._layers, self._residual, *scratch)
-        run(kernels.lstm, min(torch.get_num_threads(), -(-batch // ROWS)), task)
+        jobs = -(-batch // ROWS)
+        kernels.lstm(task, jobs, min(torch.get_num_threads(), jobs), exact=False)
         return out

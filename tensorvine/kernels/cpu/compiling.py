@@ -1,30 +1,30 @@
 """Decorators that compile kernels on first use and cache them on disk."""
 
-import hashlib
-import re
-import warnings
 from collections.abc import Callable
-from functools import cache
-from itertools import chain
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import ffi
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 from numba.core.typed_passes import NativeLowering
 from numba.extending import register_jitable
 
+from tensorvine.kernels.cpu.caching import keep_on_disk
+from tensorvine.kernels.cpu.first_call import watch
+from tensorvine.process import take_before_forks
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels work in memory that the caller owns, so they need no reference counts.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
-_PACKAGE = Path(__file__).parents[2]
-# An import from this package at the start of a line. Parsing with `ast` would slow every start.
-_IMPORT = re.compile(r"\n(?:from|import) tensorvine\b([\w.]*)(?: import (\([^)]*|.*))?")
+take_before_forks(global_compiler_lock)
+if hasattr(ffi.lib, "_lock"):
+    take_before_forks(ffi.lib._lock)
 
 
 class _PlainLower(Lower):
@@ -75,52 +75,13 @@ def routine(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Mark an entry point that Python calls. It is cached on disk, and releases the GIL."""
-    # Numba notices edits to the kernel's own file only, and would go on running the old code of
-    # a helper. It names cache files after the function, so the name carries a hash of the sources.
-    function.__qualname__ += f"_{_sources_digest(Path(function.__code__.co_filename))}"
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
-    except RuntimeError:
-        # Numba has tried the package's folder, and then the user's cache folder.
-        warnings.warn(
-            "tensorvine found no writable folder for compiled kernels and will compile them in "
-            "every process; set NUMBA_CACHE_DIR to a writable folder",
-            stacklevel=1,
-        )
-        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        keep_on_disk(dispatcher, function)
+        watch(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def start_numba() -> None:
     """Load numba's own implementations, which it would otherwise do in the first kernel call."""
     cpu_target.target_context.refresh()
-
-
-@cache
-def _sources_digest(source: Path) -> str:
-    """Hash the sources that this file's kernels can call, to key numba's cache."""
-    reached = sorted(_reachable(source))
-    return hashlib.sha256(b"".join(_read(path)[0] for path in reached)).hexdigest()[:12]
-
-
-def _reachable(source: Path) -> set[Path]:
-    """Return a file and the modules of this package that it imports, directly or not."""
-    reached, waiting = {source}, [source]
-    while waiting:
-        found = _read(waiting.pop())[1] - reached
-        reached |= found
-        waiting.extend(found)
-    return reached
-
-
-@cache
-def _read(source: Path) -> tuple[bytes, set[Path]]:
-    """Return a file's hash, and the files of this package that it imports at its top level."""
-    text = source.read_bytes() if source.is_file() else b""
-    modules = set()
-    for module, names in _IMPORT.findall("\n" + text.decode()):
-        modules.add(stem := _PACKAGE.joinpath(*module.split(".")))
-        if stem.is_dir():
-            # The names that are imported from a package may be modules themselves.
-            modules.update(stem / name for name in re.findall(r"\w+", names))
-    files = (stem / "__init__.py" for stem in modules), (Path(f"{stem}.py") for stem in modules)
-    return hashlib.sha256(text).digest(), set(filter(Path.is_file, chain(*files)))

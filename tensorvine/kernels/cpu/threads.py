@@ -26,7 +26,7 @@ from tensorvine.process import is_fork
 
 # The threads of one call share an array, the team, which holds these counters and settings.
 _NEXT_MEMBER, _NEXT_JOB, _OPENMP, _SIZE, _JOBS, _WORKERS = range(6)
-Team = NDArray[np.int64]
+_Team = NDArray[np.int64]
 Task = TypeVar("Task")
 
 _BYTES = ir.IntType(8).as_pointer()
@@ -54,10 +54,10 @@ class ParallelKernel(Generic[Task]):
     def __init__(self, do_job: Callable[[Task, int, int], None]) -> None:
         step = inlined(do_job)
 
-        def take_jobs(team: Team, task: Task) -> None:
-            thread = next_member(team)
+        def take_jobs(team: _Team, task: Task) -> None:
+            thread = _next_member(team)
             while thread < team[_WORKERS]:
-                job = next_job(team)
+                job = _next_job(team)
                 if job >= team[_JOBS]:
                     break
                 step(task, job, thread)
@@ -66,40 +66,36 @@ class ParallelKernel(Generic[Task]):
         # Numba keys its cache on a function's file and closure. So the entry point takes the file
         # of `do_job`, and finds its worker in a global.
         code = _enter.__code__.replace(co_filename=do_job.__code__.co_filename)
-        entry = FunctionType(code, {"__name__": do_job.__module__, "_work": on_team(take_jobs)})
+        entry = FunctionType(code, {"__name__": do_job.__module__, "_work": _on_team(take_jobs)})
         entry.__qualname__ = do_job.__name__
         self.compiled = kernel(entry)
 
     def __call__(self, task: Task, jobs: int, threads: int, *, exact: bool = True) -> None:
         """Do the jobs on `threads` threads. Unless `exact`, others that OpenMP wakes help too."""
-        _run(self.compiled, threads, jobs, threads if exact else sys.maxsize, (task,))
+        openmp = _openmp if threads > 1 and not is_fork() else 0
+        # OpenMP gets torch's whole team, as it ends and restarts threads when the size changes.
+        settings = openmp, torch.get_num_threads(), jobs, threads if exact else sys.maxsize
+        team = np.array([0, 0, *settings], dtype=np.int64)
+        if openmp or threads <= 1:
+            self.compiled(team, task)
+            return
+        helpers = [
+            threading.Thread(target=self.compiled, args=(team, task)) for _ in range(threads - 1)
+        ]
+        # A call with no jobs compiles the kernel here, where Ctrl-C can stop it, if need be.
+        self.compiled(np.zeros_like(team), task)
+        for helper in helpers:
+            helper.start()
+        self.compiled(team, task)
+        for helper in helpers:
+            helper.join()
 
 
 _work: Any = None
 
 
-def _enter(team: Team, task: Any) -> None:
+def _enter(team: _Team, task: Any) -> None:
     _work(team, task)
-
-
-def run(entry: Callable[..., None], threads: int, *args: Any) -> None:
-    """Call `entry(team, *args)` so that its `on_team` worker runs on `threads` threads or more."""
-    _run(entry, threads, 0, 0, args)
-
-
-def _run(entry: Callable[..., None], threads: int, jobs: int, workers: int, args: Any) -> None:
-    openmp = _openmp if threads > 1 and not is_fork() else 0
-    # OpenMP always gets torch's whole team, as it ends and restarts threads when the size changes.
-    team = np.array([0, 0, openmp, torch.get_num_threads(), jobs, workers], dtype=np.int64)
-    if openmp or threads <= 1:
-        entry(team, *args)
-        return
-    helpers = [threading.Thread(target=entry, args=(team, *args)) for _ in range(threads - 1)]
-    for helper in helpers:
-        helper.start()
-    entry(team, *args)
-    for helper in helpers:
-        helper.join()
 
 
 def _field(context: Any, builder: ir.IRBuilder, kind: Any, team: Any, index: int) -> ir.Value:
@@ -119,11 +115,11 @@ def _counter(index: int) -> Any:
 
 
 # Each returns 0, 1, 2, ... to whichever thread asks next.
-next_member = _counter(_NEXT_MEMBER)
-next_job = _counter(_NEXT_JOB)
+_next_member = _counter(_NEXT_MEMBER)
+_next_job = _counter(_NEXT_JOB)
 
 
-def on_team(worker: Callable[..., None]) -> Any:
+def _on_team(worker: Callable[..., None]) -> Any:
     """Return a function of (team, task) for kernels, which calls the worker on every thread."""
     dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(worker)
 
