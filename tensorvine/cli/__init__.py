@@ -18,7 +18,7 @@ from tensorvine.cli.parse import parse
 from tensorvine.cli.show import show
 from tensorvine.cli.train import train
 from tensorvine.errors import UserError, is_out_of_memory
-from tensorvine.process import unwinding_on_sigterm
+from tensorvine.process import unwinding_on_termination
 
 app = typer.Typer(
     help="Train, score and run fast chart parsers.",
@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         warn_of_repeats(commands.commands[arguments[0]], arguments[1:])
     try:
         # A rank may be waiting for the others, where Python would never see the signal.
-        with nullcontext() if "LOCAL_RANK" in os.environ else unwinding_on_sigterm():
+        with nullcontext() if "LOCAL_RANK" in os.environ else unwinding_on_termination():
             status = commands(list(arguments) or ["--help"], "tensorvine", standalone_mode=False)
         sys.exit(status or 0)
     except UserError as error:

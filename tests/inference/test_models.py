@@ -137,3 +137,14 @@ def test_an_edited_size_is_refused_before_it_takes_memory(tmp_path, kind, key, s
     with Allocations() as seen, pytest.raises(tv.UserError, match="no saved weight has the shape"):
         tv.load(folder)
     assert seen.largest < 1e6
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [("vine", {"search": "agenda"}), ("pcfg", {"search": "beam"})],
+)
+def test_a_model_pickles_whatever_its_search(kind, keys):
+    model = tv.load(FORMAT_1 / kind, overrides=keys)
+    given = list(tv.read_conllu(SAMPLE / "dev.conllu"))
+    parsed = list(model.parse(given))
+    assert list(pickle.loads(pickle.dumps(model)).parse(given)) == parsed

@@ -48,8 +48,9 @@ class VineParser(DependencyParser):
         self._k = config.k if self._typed is None else int(self._typed.max())
         self._search: Callable[[ArcScores], ChartSearch] = ChartSearch
         if config.search == "agenda":
-            self._agenda = import_kernels("tensorvine.parsers.vine.agenda")
-            self._search = partial(self._agenda.AgendaSearch, config.automata, self.work)
+            agenda = import_kernels("tensorvine.parsers.vine.agenda")
+            self._check_fits = agenda.check_fits
+            self._search = partial(agenda.AgendaSearch, config.automata, self.work)
             self.work.update(items=0, words=0)
 
     def _bound(self, words: int) -> int:
@@ -61,7 +62,7 @@ class VineParser(DependencyParser):
         check_size(sentence, k, self._root_states)
         if self.config.search == "agenda":
             # An unseen tag and the sentence's edge are states too.
-            self._agenda.check_fits(sentence, k, self.config.automata, self._root_states + 2)
+            self._check_fits(sentence, k, self.config.automata, self._root_states + 2)
         super().check(sentence, request)
 
     def cost(self, words: int) -> int:
