@@ -6,10 +6,12 @@ A treebank's folder counts as whole once it has the list of its files, which is 
 import os
 import re
 import shlex
+import subprocess
+import sys
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from http import HTTPStatus
 from http.client import HTTPException, IncompleteRead
 from pathlib import Path, PureWindowsPath
@@ -22,8 +24,11 @@ from zipfile import BadZipFile, ZipFile
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
 
+from tensorvine.corpus.census import TreebankCensus
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import in_number_order, reported, writing
+from tensorvine.treebank.blocks import paragraphs
+from tensorvine.treebank.conllu import parse_block
+from tensorvine.treebank.files import in_number_order, read_blocks, reported, writing
 
 DEFAULT_BASE_URL = "https://github.com/UniversalDependencies"
 LATEST = "master"  # UD keeps this branch at the latest release
@@ -39,6 +44,7 @@ SPLITS = ("train", "dev", "test")
 _DATA = re.compile(rf"(\w+-ud-(?:{'|'.join(SPLITS)}))(-[\w-]+)?\.conllu", re.ASCII)
 _NOTICE = re.compile(r"(README|LICEN[CS]E)(\.\w+)?", re.ASCII | re.IGNORECASE)
 _ARCHIVE_CHUNK = 1 << 20
+_WORDS_TO_JUDGE_BY = 20_000
 
 
 class Treebank(NamedTuple):
@@ -53,17 +59,35 @@ class Treebank(NamedTuple):
         data = [path for path in map(self.split, SPLITS) if path]
         return data + sorted(set(self.files) - set(data))
 
+    def warnings(self) -> Iterator[str]:
+        """Say which splits lack their text or their trees."""
+        for path in filter(None, map(self.split, SPLITS)):
+            census = TreebankCensus()
+            # A fault in the file is for the command that uses it to report.
+            with suppress(UserError):
+                for block in read_blocks(path, paragraphs):
+                    with suppress(UserError):
+                        census.add(parse_block(block))
+                    if census.words >= _WORDS_TO_JUDGE_BY and not census.warnings():
+                        break
+            yield from (f"warning: {path}: {lack}" for lack in census.warnings())
+
     def advice(self) -> str:
         """Suggest the command to run next."""
         train, dev, test = map(self.split, SPLITS)
         if train is None:
             command = ["tensorvine", "evaluate", str(test or dev), "--model", "MODEL"]
-            return f"{self.name} has no train file; to score a model on it:\n{shlex.join(command)}"
+            return f"{self.name} has no train file; to score a model on it:\n{_as_typed(command)}"
         files = ["--train", str(train), *(["--dev", str(dev)] if dev else [])]
         out = f"runs/{train.name.partition('-')[0]}"
         command = ["tensorvine", "train", "neural", *files, "--out", out]
         lack = "" if dev else f"{self.name} has no dev file; "
-        return f"{lack}to train a parser:\n{shlex.join(command)}"
+        return f"{lack}to train a parser:\n{_as_typed(command)}"
+
+
+def _as_typed(command: list[str]) -> str:
+    """Quote a command for the shell. That of Windows does not know single quotes."""
+    return subprocess.list2cmdline(command) if sys.platform == "win32" else shlex.join(command)
 
 
 def download(
@@ -150,7 +174,7 @@ def _whole(folder: Path) -> list[Path]:
 
 def _install(staging: Path, names: list[str], folder: Path) -> None:
     """Move the files in one by one, so that whatever else the user keeps in the folder stays."""
-    (staging / _LISTING).write_text("\n".join(names))
+    (staging / _LISTING).write_text("\n".join(names), "ascii")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _LISTING).unlink(missing_ok=True)
     for name in [*names, _LISTING]:

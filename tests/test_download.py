@@ -349,3 +349,24 @@ def test_a_terminal_gets_a_bar_and_torch_is_not_imported():
     assert process.returncode == 0
     assert b" kB" in shown
     assert [Path(path).name for path in paths] == list(FILES)
+
+
+def test_a_treebank_without_its_text_or_heads_is_said_to_be_so(run, server):
+    assert "warning" not in run("download", NAME).err
+    lacking = {
+        "de_gsd-ud-train.conllu": "junk\n\n" + row(1, "_", 0),
+        "de_gsd-ud-test.conllu": row(1, head="_"),
+    }
+    server.routes[ARCHIVE] = zipped(FILES | lacking)
+    for options in (["--refresh"], []):
+        result = run("download", NAME, *options)
+        train, test = (line for line in result.err.splitlines() if line.startswith("warning: "))
+        assert "train.conllu: 1 of 1 words have the form _" in train
+        assert "test.conllu: no word has a known head" in test
+        assert written(result) == FILES | lacking
+
+
+def test_the_command_is_quoted_for_the_shell_of_windows(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    advice = download.Treebank(NAME, [Path("my cache", "de-ud-train.conllu")]).advice()
+    assert f'--train "my cache{os.sep}de-ud-train.conllu"' in advice

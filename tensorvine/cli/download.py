@@ -35,4 +35,6 @@ def download(
     )
     with writing(STANDARD_STREAM) as stream:
         stream.writelines(os.fsencode(path) + b"\n" for path in found.in_order())
+    for warning in found.warnings():
+        say(warning)
     say(found.advice())

@@ -1,4 +1,5 @@
 import sys
+from contextlib import nullcontext
 from typing import Annotated
 
 from typer import Argument, Option
@@ -11,7 +12,7 @@ from tensorvine.cli.options import (
     SkipInvalid,
     parse_overrides,
 )
-from tensorvine.corpus.inputs import check_output
+from tensorvine.corpus.outputs import keeping_input, replaces_input
 from tensorvine.corpus.reader import Reader
 from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.errors import UserError
@@ -69,7 +70,8 @@ def parse(
         return
     if workers is not None:
         raise UserError("--workers needs --ray")
-    check_output(output, paths, skip_invalid=skip_invalid)
+    in_place = replaces_input(output, paths, skip_invalid=skip_invalid)
     parser = load(model, device=device, overrides=changes).parser
-    with unwinding_on_sigterm(), reader.reporter:
+    backup = keeping_input(output, given, parser.trees, reader) if in_place else nullcontext()
+    with unwinding_on_sigterm(), reader.reporter, backup:
         parse_files(parser, paths, output, request, given, reader)

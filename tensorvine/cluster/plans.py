@@ -3,10 +3,11 @@
 import hashlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorvine.corpus.inputs import Formats, input_files, total_size, with_format
+from tensorvine.corpus.inputs import Formats, input_files, total_size, with_formats
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.treebank import sections
@@ -61,8 +62,8 @@ def plan(paths: Sequence[str], formats: Formats, reader: Reader) -> list[Shard]:
             raise UserError("--ray needs files that workers can open, not a stream", path)
     marks: deque[tuple[int, int]] = deque()
     advance = reader.reporter.bar("sharding", total_size(files))
-    read = ((_marking(file, reader.encoding, marks, advance), str(file)) for file in files)
-    cut = sections.sections(with_format(*file, formats, reader.reporter) for file in read)
+    read = partial(_marking, encoding=reader.encoding, marks=marks, advance=advance)
+    cut = sections.sections(with_formats(files, read, formats, reader.reporter))
     return [[_extent(*part, marks, reader) for part in parts] for parts in cut]
 
 

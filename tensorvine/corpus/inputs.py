@@ -1,15 +1,17 @@
 """Finds a command's input files, and tells which format each has."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
-from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported
+from tensorvine.treebank.blocks import Block
+from tensorvine.treebank.encodings import WrongKindError
+from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported, source_name
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
 from tensorvine.treebank.sections import Part, PartStart
+from tensorvine.treebank.strangers import markup_name, table_problem
 
 
 class Formats(NamedTuple):
@@ -42,35 +44,76 @@ def total_size(files: Sequence[StrPath]) -> int | None:
     return sum(Path(file).stat().st_size for file in files)
 
 
-def check_output(output: StrPath, inputs: Sequence[StrPath], *, skip_invalid: bool) -> None:
-    """Let the output replace an input file, unless that would lose sentences for good."""
-    if output == STANDARD_STREAM or not os.path.isfile(output):  # noqa: PTH113 (it never raises)
-        return
-    for file in input_files(inputs):
-        if file != STANDARD_STREAM and Path(file).samefile(output):
-            if file not in inputs:
-                raise UserError("this is one of the input folder's files; write elsewhere", output)
-            if skip_invalid:
-                problem = "--skip-invalid would drop sentences from this input; write elsewhere"
-                raise UserError(problem, output)
+def with_formats(
+    files: Sequence[StrPath],
+    read: Callable[[StrPath], Iterator[str]],
+    formats: Formats,
+    reporter: Reporter,
+    *,
+    alike: bool = False,
+) -> Iterator[Part]:
+    """Open each file in turn, and detect its format, which must be an accepted one.
+
+    If the reporter skips what is invalid, pictures and their like are left out, unless there is
+    nothing else. With `alike`, every file must have the format of the first.
+    """
+    skipped, markups = 0, set[str]()
+    for file in files:
+        try:
+            opening, pieces = peek(read(file), source_name(file))
+            found = formats.given or _detected(opening, formats.accepted, reporter, markups)
+        except WrongKindError as error:
+            skipped += 1
+            if not reporter.skip_invalid or skipped == len(files):
+                raise
+            reporter.skip_file(str(error))
+            continue
+        found = _accepted(found, opening, formats, reporter)
+        formats = Formats([found]) if alike else formats
+        yield PartStart(opening.source, found), pieces
 
 
-def with_format(pieces: Iterator[str], source: str, formats: Formats, reporter: Reporter) -> Part:
-    """Detect the format of a file's text, and raise an error unless it is accepted."""
-    accepted, given = formats
-    opening, pieces = peek(pieces, source)
-    found = given or detect(opening, prose=Format.TEXT in accepted)
-    tokens_only = Format.TOKENS in accepted and Format.TEXT not in accepted
-    if given is None and found == Format.TEXT and tokens_only:
+def _detected(
+    opening: Block, accepted: Sequence[Format], reporter: Reporter, warned_of: set[str]
+) -> Format:
+    """Detect a format, and see that no table or markup passes for plain words unremarked."""
+    found = detect(opening, prose=Format.TEXT in accepted)
+    if found != Format.TEXT:
+        return found
+    if Format.TOKENS in accepted and Format.TEXT not in accepted:
         found = Format.TOKENS
+    if problem := table_problem(opening.lines):
+        hint = f"; --from {found} reads it as it stands" * (found in accepted)
+        raise WrongKindError(problem + hint, opening.source, opening.line)
+    markup = markup_name(opening.lines)
+    if markup and found not in accepted:
+        problem = f"this looks like {markup}, but this needs {_described(accepted)}"
+        raise WrongKindError(problem, opening.source, opening.line)
+    if markup and markup not in warned_of:
+        warned_of.add(markup)
+        reporter.say(
+            f"warning: {opening.source} looks like {markup}, whose markup will be parsed as words; "
+            f"extract its text first, or give --from {found} to silence this"
+        )
+    return found
+
+
+def _accepted(found: Format, opening: Block, formats: Formats, reporter: Reporter) -> Format:
+    accepted, given = formats
+    if found in accepted:
+        return found
+    if not opening.lines:
+        return accepted[0]
     # When asked to go on, a first sentence too damaged to recognise is just another to skip.
-    if found not in accepted and (not opening.lines or (reporter.skip_invalid and not given)):
-        if opening.lines:
-            reporter.say(f"{source} looks like {found}, and is read as {accepted[0]}")
-        found = accepted[0]
-    if found not in accepted:
-        opening.check()
-        needed = "; or ".join(READINGS[each].description for each in accepted)
-        problem = f"the input {'is' if given else 'looks like'} {found}, but this needs {needed}"
-        raise UserError(problem, opening.source, opening.line)
-    return PartStart(source, found), pieces
+    if reporter.skip_invalid and not given:
+        reporter.say(f"{opening.source} looks like {found}, and is read as {accepted[0]}")
+        return accepted[0]
+    opening.check()
+    problem = f"the input {'is' if given else 'looks like'} {found}"
+    raise UserError(
+        f"{problem}, but this needs {_described(accepted)}", opening.source, opening.line
+    )
+
+
+def _described(accepted: Sequence[Format]) -> str:
+    return "; or ".join(READINGS[each].description for each in accepted)

@@ -1,16 +1,17 @@
 """Streams the sentences of files, or the passages of raw text."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, starmap, zip_longest
 from typing import NamedTuple
 
-from tensorvine.corpus.inputs import Formats, input_files, total_size, with_format
+from tensorvine.corpus.inputs import Formats, input_files, total_size, with_formats
 from tensorvine.corpus.reporting import Advance, Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, text
-from tensorvine.treebank.blocks import Block, as_lines
+from tensorvine.treebank.blocks import Block, as_lines, paragraphs
 from tensorvine.treebank.encodings import checked_encoding
-from tensorvine.treebank.files import StrPath, files_of, read_pieces, source_name
+from tensorvine.treebank.files import StrPath, files_of, read_pieces
 from tensorvine.treebank.formats import READINGS, Format
 from tensorvine.treebank.sections import Part, PartStart, sections
 
@@ -38,7 +39,7 @@ class Reader:
         files = input_files(paths)
         advance = self.reporter.bar(task, total_size(files))
         with self.reporter.expecting_some(paths):
-            yield from sections(self._open(file, formats, advance) for file in files)
+            yield from sections(with_formats(files, self._opener(advance), formats, self.reporter))
 
     def trees(
         self,
@@ -61,14 +62,13 @@ class Reader:
         if not (files := files_of(path)):
             return accepted[0], iter(())
         advance = self.reporter.bar(task, total_size(files)) if task else None
-        first = self._open(files[0], Formats(accepted), advance)
-        found = first[0].format
-        parts = chain([first], (self._open(file, Formats([found]), advance) for file in files[1:]))
-        return found, chain.from_iterable(starmap(_blocks, parts))
+        opener, formats = self._opener(advance), Formats(accepted)
+        parts = with_formats(files, opener, formats, self.reporter, alike=True)
+        first = next(parts)
+        return first[0].format, chain.from_iterable(starmap(_blocks, chain([first], parts)))
 
-    def _open(self, path: StrPath, formats: Formats, advance: Advance | None) -> Part:
-        pieces = read_pieces(path, self.encoding, advance)
-        return with_format(pieces, source_name(path), formats, self.reporter)
+    def _opener(self, advance: Advance | None) -> Callable[[StrPath], Iterator[str]]:
+        return partial(read_pieces, encoding=self.encoding, advance=advance)
 
 
 def read(part: Part, formats: Formats, reporter: Reporter) -> Content:
@@ -83,8 +83,8 @@ def read(part: Part, formats: Formats, reporter: Reporter) -> Content:
 def _sentences(
     start: PartStart, pieces: Iterator[str], reporter: Reporter, *, guessed: bool = False
 ) -> Iterator[Sentence]:
-    for number, (lines, source, line) in enumerate(_blocks(start, pieces)):
-        block, sentence = Block(lines, source, line + start.line - 1), None
+    for number, (lines, source, line, dialect) in enumerate(_blocks(start, pieces)):
+        block, sentence = Block(lines, source, line + start.line - 1, dialect), None
         with reporter.skipping():
             sentence = _sentence(block, start.format, guessed=guessed and not number)
         if sentence is not None:
@@ -92,6 +92,8 @@ def _sentences(
 
 
 def _blocks(start: PartStart, pieces: Iterable[str]) -> Iterator[Block]:
+    if start.format == Format.CONLLU:
+        return paragraphs(as_lines(pieces), start.source, start.dialect)
     return READINGS[start.format].split(as_lines(pieces), start.source)
 
 

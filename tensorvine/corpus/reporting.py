@@ -16,7 +16,7 @@ class Reporter:
 
     def __init__(self, *, skip_invalid: bool = False) -> None:
         self.skip_invalid = skip_invalid
-        self.skipped = self.kept = 0
+        self.skipped = self.kept = self.skipped_files = 0
 
     def __enter__(self) -> Self:
         return self
@@ -24,6 +24,8 @@ class Reporter:
     def __exit__(self, *_: object) -> None:
         if self.skipped:
             self.say(f"skipped {self.skipped} invalid sentence{'s' * (self.skipped > 1)}")
+        if self.skipped_files:
+            self.say(f"skipped {self.skipped_files} file{'s' * (self.skipped_files > 1)}")
 
     def say(self, message: str) -> None:
         """Tell the user something."""
@@ -34,6 +36,10 @@ class Reporter:
 
     def skip(self, problem: str) -> None:
         self.skipped += 1
+        self.say(f"skipped: {problem}")
+
+    def skip_file(self, problem: str) -> None:
+        self.skipped_files += 1
         self.say(f"skipped: {problem}")
 
     def say_fallbacks(self, counts: Mapping[str, int]) -> None:

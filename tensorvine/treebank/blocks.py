@@ -8,6 +8,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from tensorvine.errors import UserError
+from tensorvine.treebank.dialects import EMPTY_ROW, HEADER, PLAIN, Dialect
 from tensorvine.treebank.encodings import BYTE_ORDER_MARK, bad_byte
 
 LONGEST_LINE, LARGEST_BLOCK = 20_000_000, 100_000_000  # in characters
@@ -22,6 +23,7 @@ class Block(NamedTuple):
     lines: list[str]
     source: str
     line: int  # the number of the first line
+    dialect: Dialect = PLAIN  # of CoNLL-U only
 
     def check(self) -> None:
         """Raise `UserError` for the first fault that reading left in the text."""
@@ -80,14 +82,17 @@ def is_too_large(lines: list[str], characters: int) -> bool:
     return characters > LARGEST_BLOCK or len(lines) > MOST_WORDS
 
 
-def paragraphs(lines: Iterable[str], source: str) -> Iterator[Block]:
-    """Yield the runs of lines between blank ones."""
+def paragraphs(lines: Iterable[str], source: str, dialect: Dialect = PLAIN) -> Iterator[Block]:
+    """Yield the runs of lines between blank ones, which are the sentences of CoNLL-U."""
     run: list[str] = []
     size, refused = 0, False
     for number, line in enumerate(chain(lines, [""]), start=1):
-        if not line or line.isspace():
-            if run:
-                yield Block(run, source, number - len(run))
+        if not line or line.isspace() or (line[0] == '"' and EMPTY_ROW.fullmatch(line)):
+            has_header = "global.columns" in "".join(run)
+            if has_header or line:
+                dialect = dialect.after("\n".join([*run, line]))
+            if run and not (has_header and len(run) == 1 and HEADER.match(run[0])):
+                yield Block(run, source, number - len(run), dialect)
             run, size, refused = [], 0, False
         elif not refused:
             run.append(line)

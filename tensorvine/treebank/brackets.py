@@ -12,13 +12,18 @@ from tensorvine.treebank import blocks
 from tensorvine.treebank.blocks import LARGE_BLOCK, Block, is_too_large
 from tensorvine.treebank.encodings import BYTE_ORDER_MARK
 from tensorvine.treebank.files import StrPath, read_blocks
-from tensorvine.treebank.phrases import without_traces
+from tensorvine.treebank.phrases import plain_label, without_traces
 from tensorvine.treebank.sentences import TOP_LABELS, Phrase, Sentence, Word, unescaped
 
 # Only ASCII spaces separate: CRAFT has thin spaces inside words.
 _TOKEN = re.compile(
-    r"\(\s*(?P<tag>[^\s()]+)\s+(?P<form>[^\s()]+)\s*\)|\(\s*(?P<label>[^\s()]*)|\)|[^\s()]+",
+    r"\(\s*+(?P<tag>[^\s()]++)\s++(?P<form>[^\s()]++(?: ++[^\s()]++)*+)\s*+\)"
+    r"|\(\s*(?P<label>[^\s()]*)|\)|[^\s()]+",
     re.ASCII,
+)
+# (NNP New York) is one word, but (NP the dog) is a phrase whose words lack their tags.
+_PHRASE_LABEL = re.compile(
+    r"S|SBARQ?|SINV|SQ|FRAG|NAC|NML|NX|PRN|RRC|TOP|ROOT|(?:WH)?(?:ADJ|ADV|CONJ|UC|[ACDINPQV])P"
 )
 DEEPEST = 100_000
 
@@ -45,9 +50,13 @@ def read_brackets(
 def looks_like_trees(text: str) -> bool:
     """Return whether tags and labels outnumber loose words: "(UH Hi)", but not "(see above)"."""
     leaves = labels = loose = 0
-    nested = upper_case = False
+    nested = upper_case = in_tree = False
     for token in _TOKEN.finditer(text):
-        tag, _, label = token.groups()
+        tag, form, label = token.groups()
+        if tag and " " in form and not (in_tree and tag.isupper()):
+            tag, label, loose = None, tag, loose + len(form.split())
+        else:
+            in_tree |= bool(label) and label.isupper()
         leaves += bool(tag)
         labels += bool(label)
         loose += token[0][0] not in "()"
@@ -80,6 +89,9 @@ def parse_tree(block: Block) -> Sentence:
             problem = f"unbalanced brackets: found {token[0][:20]!r} after the tree's last ')'"
             raise error(problem, token.start())
         if tag:
+            if " " in form and (not unclosed or _PHRASE_LABEL.fullmatch(plain_label(tag))):
+                problem = f"expected a word as (TAG word), found {form.split(' ')[0][:20]!r}"
+                raise error(problem, token.start("form"))
             words.append(Word(unescaped(form), xpos=tag))
             block.check_words(len(words))
         elif label is not None:

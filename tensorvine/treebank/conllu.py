@@ -1,15 +1,16 @@
-"""Reads CoNLL-U, and CoNLL-X, whose ten columns stand in the same places."""
+"""Reads CoNLL-U in any of its dialects, and CoNLL-X, whose ten columns stand in the same places."""
 
 import re
 from collections.abc import Iterator
 
 from tensorvine.errors import UserError
 from tensorvine.treebank.blocks import Block, paragraphs
+from tensorvine.treebank.dialects import COLUMNS
 from tensorvine.treebank.files import StrPath, read_blocks
 from tensorvine.treebank.sentences import Sentence, Word
+from tensorvine.treebank.strangers import table_problem
 from tensorvine.treebank.transforms import find_cycle
 
-_COLUMNS = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
 _SPACES, _WIDE_SPACES = re.compile(r"[ \t]+"), re.compile(r"  +")
 _NUMBERED = re.compile(r" *[0-9][0-9.-]*[ \t]")
 _RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9})")
@@ -31,12 +32,14 @@ def read_conllu(path: StrPath, *, encoding: str | None = None) -> Iterator[Sente
 
 def parse_block(block: Block) -> Sentence:
     block.check()
+    lines = block.dialect.plain_lines(block.lines, block.source, block.line)
     sentence = Sentence([], [], block.source, block.line)
     words = sentence.words
     token_end = token_line = 0
+    empty_nodes: dict[int, int] = {}  # how many follow each word
     # A comment may end in a space of its own, but not where the rows have gained one too.
-    padding = " \t" if block.lines[-1].rstrip("\t").endswith(" ") else "\t"
-    for number, line in enumerate(block.lines, start=block.line):
+    padding = " \t" if lines[-1].rstrip("\t").endswith(" ") else "\t"
+    for number, line in enumerate(lines, start=block.line):
         if line.startswith("#"):
             sentence.other_lines.append((len(words), line.rstrip(padding)))
             continue
@@ -47,8 +50,11 @@ def parse_block(block: Block) -> Sentence:
                 continue
             if end := _token_end(row[0], len(words), token_end):
                 token_end, token_line = end, number
+            else:
+                nodes = empty_nodes[len(words)] = empty_nodes.get(len(words), 0) + 1
+                _check_empty_node(row[0], f"{len(words)}.{nodes}")
         except UserError as error:
-            raise UserError(str(error), block.source, number) from None
+            raise UserError(table_problem(lines) or str(error), block.source, number) from None
         sentence.other_lines.append((len(words), "\t".join(row)))
 
     if not words:
@@ -62,10 +68,10 @@ def parse_block(block: Block) -> Sentence:
 
 def _split(line: str) -> list[str]:
     row = line.split("\t")
-    if len(row) != len(_COLUMNS) or line[-1] == " ":
+    if len(row) != len(COLUMNS) or line[-1] == " ":
         row = _mended(line)
     if "" in row:
-        raise UserError(f"{_COLUMNS[row.index('')]} is empty; write _ for no value")
+        raise UserError(f"{COLUMNS[row.index('')]} is empty; write _ for no value")
     return row
 
 
@@ -73,17 +79,21 @@ def _mended(line: str) -> list[str]:
     """Split a row that has gained tabs or spaces at its end, or has spaces for its tabs."""
     bare = line.rstrip(" \t")
     row = bare.split("\t")
-    if len(row) == len(_COLUMNS):
+    if len(row) == len(COLUMNS):
         return row
-    if line.count("\t") == len(_COLUMNS) - 1 and len(row) > 1:
+    if line.count("\t") == len(COLUMNS) - 1 and len(row) > 1:
         return line.split("\t")
     spaced = _SPACES.split(bare.lstrip(" "))
     if len(row) == 1:
         for columns in (spaced, _WIDE_SPACES.split(bare.lstrip(" "))):
-            if len(columns) == len(_COLUMNS):
+            if len(columns) == len(COLUMNS):
                 return columns
     problem = f"expected 10 columns separated by tabs, found {len(row)}"
-    if len(row) < len(_COLUMNS) <= len(spaced) and _NUMBERED.match(bare):
+    if len(row) > len(COLUMNS):
+        problem += (
+            "; CoNLL-U Plus names its columns in a first line, # global.columns = ID FORM ..."
+        )
+    elif len(row) < len(COLUMNS) <= len(spaced) and _NUMBERED.match(bare):
         problem += (
             "; if tabs have become spaces, put them back, as spaces here do not show where the "
             "columns end"
@@ -110,6 +120,11 @@ def _token_end(identifier: str, words: int, latest_end: int) -> int:
     if not words and identifier.isdigit():
         hint = "; is there a stray blank line above?"
     raise UserError(f"expected ID {words + 1}, found {identifier[:20]!r}{hint}")
+
+
+def _check_empty_node(identifier: str, expected: str) -> None:
+    if identifier != expected:
+        raise UserError(f"expected the empty node's ID to be {expected}, found {identifier[:20]!r}")
 
 
 def _check_heads(sentence: Sentence) -> None:

@@ -5,15 +5,22 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import re
+import stat
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, NamedTuple
 
 from tensorvine.errors import UserError
+from tensorvine.treebank.wide import WIDE_ENCODINGS, likelier_order, wide_encoding
 
 BYTE_ORDER_MARK = "\ufeff"
+
+
+class WrongKindError(UserError):
+    """A whole file is of a kind that is not read, such as a picture, so no sentence is at fault."""
 
 
 class Compression(NamedTuple):
@@ -33,18 +40,20 @@ _NOT_TEXT = {
     rb"%PDF-\d": "a PDF",
     rb"\x28\xb5\x2f\xfd": "Zstandard data",
     rb"(?s).{257}ustar(?:\0|  \0)": "a tar archive",
-    rb"\x89PNG|\xff\xd8\xff": "a picture",
+    rb"(?s)\x89PNG|\xff\xd8\xff|GIF8[79]a.{0,7}[\0-\x08]|RIFF.{4}WEBP": "a picture",
     rb'(?s)..\0{6}\{"': "a model's weights",
 }
-# UTF-32's mark starts with UTF-16's, so it comes first.
-_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
-_SYNONYMS = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+_MARKED = (*WIDE_ENCODINGS, "utf-8")
+# Text has no control characters but white space, the escape of a colour, and DOS's end of file.
+_CONTROLS = r"\x01-\x08\x0e-\x19\x1c-\x1f"
+_CONTROL, _CONTROL_BYTE = re.compile(f"[{_CONTROLS}]"), re.compile(rf"[\0{_CONTROLS}]".encode())
 # To tell UTF-8 from a code page, the opening must reach past the ASCII.
 _OPENING, _LONG_OPENING = 1 << 12, 1 << 22
 
 # A bad byte is kept as a surrogate, which no text has. Its range says whether the file was UTF-8.
 KEEP_BAD_BYTES = "tensorvine"
 _BAD_IN_UTF_8, _BAD_ELSEWHERE = 0xDC00, 0xDD00
+NUL = "\udb00"  # stands for U+0000, which is a fault too
 
 
 def _keep_bad_bytes(error: UnicodeError) -> tuple[str | bytes, int]:
@@ -60,6 +69,11 @@ codecs.register_error(KEEP_BAD_BYTES, _keep_bad_bytes)
 
 def bad_byte(text: str, place: int) -> str:
     """Describe the fault that the surrogate at this place stands for."""
+    if text[place] == NUL:
+        return (
+            "found a NUL character, which no text has; the file is damaged, or is UTF-16, "
+            "which --encoding utf-16 reads"
+        )
     code = ord(text[place])
     byte = code & 0xFF
     if code - byte == _BAD_ELSEWHERE:
@@ -71,7 +85,7 @@ def bad_byte(text: str, place: int) -> str:
     western = word.encode(errors=KEEP_BAD_BYTES).decode("cp1252", "replace")
     return (
         f"byte 0x{byte:02x} is not UTF-8; the file may have a legacy code page, which --encoding "
-        f"reads (--encoding cp1252 would give {western!r})"
+        f"reads (--encoding cp1252 would give {western!r}), or be UTF-16"
     )
 
 
@@ -83,7 +97,7 @@ def checked_encoding(name: str | None) -> str | None:
         found = codecs.lookup(name).name
     except (LookupError, ValueError):
         raise UserError(f"unknown encoding {name!r}; cp1252 and gb18030 are examples") from None
-    return _SYNONYMS.get(found, found)
+    return found.removesuffix("-sig")
 
 
 @contextmanager
@@ -92,7 +106,7 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
 
     `encoding` applies only if the stream is not plainly Unicode, so a command can read both kinds.
     """
-    encoding, seekable = checked_encoding(encoding), stream.seekable()
+    encoding, seekable = checked_encoding(encoding), is_regular_file(stream)
     size = _LONG_OPENING if encoding else _OPENING
     with ExitStack() as stack:
         try:
@@ -101,10 +115,9 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
                 if re.match(signature, opening):
                     stream = stack.enter_context(unpacked(stream, "rb"))
                     opening, stream = _peeked(stream, size, seekable=seekable)
-            for signature, kind in _NOT_TEXT.items():
-                if re.match(signature, opening):
-                    raise UserError(f"this looks like {kind}, but plain text is needed", source)
             encoding = _encoding_of(opening, encoding)
+            if kind := _binary_kind(opening[:_OPENING], encoding):
+                raise WrongKindError(f"this looks like {kind}, but plain text is needed", source)
             errors = "surrogateescape" if encoding == "utf-8" else KEEP_BAD_BYTES
             text = io.TextIOWrapper(stream, encoding, errors)
             stack.callback(lambda: text.closed or text.detach())
@@ -115,26 +128,60 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
             raise UserError(f"cannot read it as {encoding}: {error}", source) from None
 
 
+def is_regular_file(stream: BinaryIO) -> bool:
+    """Return whether seeking works. On Windows, a pipe says that it does, and ignores the seek."""
+    try:
+        return stat.S_ISREG(os.fstat(stream.fileno()).st_mode) and stream.seekable()
+    except (OSError, AttributeError):
+        return False
+
+
+def _binary_kind(opening: bytes, encoding: str) -> str | None:
+    for signature, kind in _NOT_TEXT.items():
+        if re.match(signature, opening):
+            return kind
+    if not _CONTROL_BYTE.search(opening):
+        return None
+    # Zeros alone are not enough, as a zeroed block should cost only the sentences that it hit.
+    text = opening.decode(encoding, "replace")
+    controls, faults = len(_CONTROL.findall(text)), text.count("\0") + text.count("\ufffd")
+    is_binary = controls > 2 and faults and 10 * (controls + faults) > len(text)
+    return "binary data" if is_binary else None
+
+
 def _encoding_of(opening: bytes, named: str | None) -> str:
     for encoding in _MARKED:
         if opening.startswith(BYTE_ORDER_MARK.encode(encoding)):
             return encoding
-    if named is None or not _is_wide(named):
-        # In UTF-16, each ASCII character has a zero beside it.
-        even, odd = opening[::2].count(0), opening[1::2].count(0)
-        if max(even, odd) > max(len(opening) // 4, 16 * min(even, odd), 1):
+    start, whole = opening[:_OPENING], len(opening) < _OPENING
+    has_controls, as_utf_8 = bool(_CONTROL_BYTE.search(start)), _as_utf_8(opening)
+    if named and named.startswith(("utf-16", "utf-32")):
+        orders = [encoding for encoding in WIDE_ENCODINGS if encoding.startswith(named)]
+        if found := wide_encoding(start, orders, whole=whole):
+            return found
+        if (
+            as_utf_8 is not None
+            and 0 not in opening
+            and 20 * len(_CONTROL_BYTE.findall(start)) <= len(start)
+        ):
+            return "utf-8"
+        return named if named in orders else likelier_order(start, named)
+    # A few letters in a code page may pass for Chinese in UTF-16, but a line of them does not.
+    if has_controls or (as_utf_8 is None and not named and len(start) >= 16):
+        if found := wide_encoding(start, WIDE_ENCODINGS, whole=whole):
+            return found
+        # Even in UTF-16 that is damaged, each ASCII character has a zero beside it.
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if max(even, odd) > max(len(start) // 4, 16 * min(even, odd), 1):
             return "utf-16-be" if even > odd else "utf-16-le"
-    if named is None:
-        return "utf-8"
+    return named if named and (as_utf_8 is None or as_utf_8.isascii()) else "utf-8"
+
+
+def _as_utf_8(opening: bytes) -> str | None:
     try:
-        is_ascii = codecs.getincrementaldecoder("utf-8")().decode(opening).isascii()
+        return codecs.getincrementaldecoder("utf-8")().decode(opening)
     except UnicodeDecodeError:
-        return named
-    return named if (0 in opening if _is_wide(named) else is_ascii) else "utf-8"
-
-
-def _is_wide(encoding: str) -> bool:
-    return encoding.startswith(("utf-16", "utf-32"))
+        return None
 
 
 def _peeked(stream: BinaryIO, size: int, *, seekable: bool) -> tuple[bytes, BinaryIO]:

@@ -1,20 +1,27 @@
 """The one place where text files are found, opened and written."""
 
+import errno
 import os
 import re
 import secrets
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from tensorvine.errors import UserError
 from tensorvine.treebank.blocks import Block, Split, as_lines
-from tensorvine.treebank.encodings import BYTE_ORDER_MARK, COMPRESSIONS, decoded
+from tensorvine.treebank.encodings import (
+    BYTE_ORDER_MARK,
+    COMPRESSIONS,
+    NUL,
+    decoded,
+    is_regular_file,
+)
 
 StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -33,6 +40,9 @@ def reported(path: StrPath, action: str) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
+        # This is how Windows reports a pipe that its reader has closed.
+        if sys.platform == "win32" and error.errno == errno.EINVAL and path == STANDARD_STREAM:
+            raise BrokenPipeError(errno.EPIPE, error.strerror) from None
         raise UserError(f"cannot {action}: {error.strerror or error}", os.fspath(path)) from None
 
 
@@ -81,7 +91,7 @@ def in_number_order(name: str) -> str:
 
 def read_pieces(
     path: StrPath, encoding: str | None = None, advance: Callable[[int], None] | None = None
-) -> Iterator[str]:
+) -> Generator[str, None, None]:
     """Stream a file, or standard input for "-", with every line end as "\\n".
 
     `advance` is told of the bytes read.
@@ -90,7 +100,7 @@ def read_pieces(
     with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
         for piece in _pieces(text, first=True):
             yield piece
-            if advance and raw.seekable():
+            if advance and is_regular_file(raw):
                 advance(raw.tell() - told)
                 told = raw.tell()
 
@@ -114,9 +124,9 @@ def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
         piece = piece[1:] + text.read(len(piece) == _PIECE_SIZE)
     # Reading past a short piece would make a terminal wait for a second Ctrl-D.
     while len(piece) == _PIECE_SIZE:
-        yield piece
+        yield piece.replace("\0", NUL)
         piece = text.read(_PIECE_SIZE)
-    yield piece.removesuffix(_END_OF_FILE)
+    yield piece.removesuffix(_END_OF_FILE).replace("\0", NUL)
 
 
 def read_blocks(path: StrPath, split: Split, encoding: str | None = None) -> Iterator[Block]:
@@ -158,6 +168,31 @@ def writing_text(path: StrPath) -> Iterator[BinaryIO]:
         compression.open(stream, "wb") if compression else nullcontext(stream) as packed,
     ):
         yield packed
+
+
+def is_same_file(given: StrPath, path: StrPath) -> bool:
+    """Return whether an input is the file at `path`. The shell may have opened it as "-"."""
+    try:
+        found = os.fstat(sys.stdin.fileno()) if given == STANDARD_STREAM else Path(given).stat()
+        return os.path.samestat(found, Path(path).stat())
+    except (OSError, ValueError, AttributeError):
+        return False
+
+
+def keep_backup(path: StrPath) -> Path:
+    """Copy a file to the first free name of NAME.bak, NAME.bak2 and so on, and return that."""
+    names = (Path(f"{path}.bak{number if number > 1 else ''}") for number in count(1))
+    backup = next(name for name in names if not os.path.lexists(name))
+    with reported(backup, "write"):
+        backup.touch(exist_ok=False)
+        try:
+            shutil.copymode(path, backup)
+            with Path(path).open("rb") as old, _replacing(backup) as new:
+                shutil.copyfileobj(old, new)
+        except BaseException:
+            backup.unlink()
+            raise
+    return backup
 
 
 def remove_half_written(folder: Path) -> None:

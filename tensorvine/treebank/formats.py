@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Iterator
 from enum import StrEnum
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from tensorvine.treebank import brackets, conllu, tokens
 from tensorvine.treebank.blocks import Block, Split, as_lines, paragraphs
+from tensorvine.treebank.dialects import HEADER
 from tensorvine.treebank.sentences import Sentence
 
 
@@ -37,14 +38,16 @@ WRITERS: dict[Format, Callable[[Sentence], str]] = {
 }
 
 # These are loose, so that a damaged row gets the reader's error, which says what is wrong with it.
-_LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7}_|\d+ .* _ (?:.* )?_(?: |$)")
+_LIKE_A_ROW = re.compile(r"\d+(?:[.-]\d+)?\t|(?:[^\t]*\t){7,8}_|\d+ .* _ (?:.* )?_(?: |$)")
 _WHOLE_ROW = re.compile(r"\d+(?:\t[^\t]*){9}[ \t]*$")
 _SPACED_ROW = re.compile(r" *\d+(?: +\S+){2} +[A-Z]+(?: +\S+){2} +\d+ +[a-z:]+(?: +\S+){2}\s*$")
 _CONLLU_COMMENT = re.compile(r"#\s*(?:sent_id|text|newdoc|newpar|global\.columns)\b")
 # Prose never has a numbered row of several columns, a comment's key, or a leaf inside a phrase.
 _SURE_ROW = re.compile(r"\d+(?:[.-]\d+)?(?:\t[^\t]*){5}|.*\s_(?:\s|$)")
 _SURE_COMMENT = re.compile(r"#\s*(?:(?:sent_id|text|global\.columns|new\w+ id)\s*=|new\w+\s*$)")
-_SURE_TREE = re.compile(r"\(\s*+[^\s()]*+\s*+\(\s*[^\s()]+\s+[^\s()]+\s*\)")
+_SURE_TREE = re.compile(
+    r"\(\s*+[^\s()]*+\s*+\(\s*[^\s()]+\s+[^\s()]+\s*\)|\([A-Z]++\s*+\([A-Z]++ [^()]++\)"
+)
 _ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY, _LONGEST_ROW = 40, 16, 4000
 
 
@@ -66,10 +69,18 @@ def detect(opening: Block, *, prose: bool = False) -> Format:
     """Guess the format from most of the lines, so that no one line misleads. Tokens count as text.
     With `prose`, a doubtful case is text, because "(AP Photo)" read as a tree would lose a word.
     """
-    rows = [line for line in opening.lines if line.strip() and not line.startswith("#")]
+    # A spreadsheet may have put quotes around the cells and comments of CoNLL-U.
+    lines = [
+        line.replace('"', "") if line.startswith('"#') or '"\t' in line else line
+        for line in opening.lines
+    ]
+    rows = [line for line in lines if line.strip() and not line.startswith("#")]
     comment = _SURE_COMMENT if prose else _CONLLU_COMMENT
     starts = [row[:_LONGEST_ROW] for row in rows]  # the patterns are slow on a long line
-    if any(map(_WHOLE_ROW.match, starts)) or any(map(comment.match, opening.lines[:1])):
+    comments = takewhile(lambda line: line.startswith("#"), lines)
+    if any(map(HEADER.match, comments)):
+        return Format.CONLLU
+    if any(map(_WHOLE_ROW.match, starts)) or any(map(comment.match, lines[:1])):
         return Format.CONLLU
     if 2 * sum(_is_like_a_row(start, sure=prose) for start in starts) > len(rows):
         return Format.CONLLU

@@ -11,12 +11,15 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from tensorvine.treebank.brackets import TreeStarts
+from tensorvine.treebank.dialects import EMPTY_ROW, PLAIN, Dialect
 from tensorvine.treebank.formats import Format
 
 SECTION_WORDS = 120_000
 # Words are estimated from characters, so that cutting needs no parsing.
 CHARACTERS_A_WORD = {Format.TEXT: 5, Format.TOKENS: 5, Format.BRACKETS: 20, Format.CONLLU: 40}
 _LINE_END, _BLANK_LINE = re.compile(r"\n"), re.compile(r"\n[^\S\n]*\n")
+_BLANK_ROW = re.compile(rf"\n{EMPTY_ROW.pattern}\n")
+_LONGEST_HEADER = 1 << 16
 
 
 class PartStart(NamedTuple):
@@ -27,6 +30,7 @@ class PartStart(NamedTuple):
     line: int = 1
     offset: int = 0  # how many characters of the file come before it
     section: int = 0
+    dialect: Dialect = PLAIN  # as the lines before it have set it
 
 
 # A part is a run of whole sentences, or of whole paragraphs of raw text, from one file.
@@ -58,7 +62,7 @@ class _SectionCutter:
             self._open_section()
         start = start._replace(section=self._section)
         breaks, per_word = _breaks(start.format), CHARACTERS_A_WORD[start.format]
-        line, offset = start.line, start.offset
+        line, offset, tracker = start.line, start.offset, _DialectTracker(start)
         for piece in pieces:
             places, done = iter(breaks(piece)), 0
             while (due := max(done + 1, done + self._room * per_word)) < len(piece):
@@ -68,17 +72,34 @@ class _SectionCutter:
                 yield start, piece[done:end]
                 self._open_section()
                 where = line + piece.count("\n", 0, end), offset + end, self._section
-                start, done = PartStart(start.source, start.format, *where), end
+                dialect = tracker.after(piece[done:end])
+                start, done = PartStart(start.source, start.format, *where, dialect), end
             yield start, piece[done:]
+            tracker.after(piece[done:])
             self._room -= (len(piece) - done) / per_word
             line, offset = line + piece.count("\n"), offset + len(piece)
+
+
+class _DialectTracker:
+    """Follows a file's dialect of CoNLL-U, so that a part can be read without those before it."""
+
+    def __init__(self, start: PartStart) -> None:
+        self._is_conllu, self._dialect = start.format == Format.CONLLU, start.dialect
+        self._unfinished = ""
+
+    def after(self, text: str) -> Dialect:
+        if self._is_conllu:
+            lines, _, rest = (self._unfinished + text).rpartition("\n")
+            self._dialect, self._unfinished = self._dialect.after(lines), rest[:_LONGEST_HEADER]
+        return self._dialect
 
 
 def _breaks(found: Format) -> Callable[[str], Iterable[int]]:
     """Return a function that finds the places between sentences in each piece of a file."""
     if found == Format.BRACKETS:
         return TreeStarts()
-    return partial(_ends, _LINE_END if found == Format.TOKENS else _BLANK_LINE)
+    patterns = {Format.TOKENS: _LINE_END, Format.TEXT: _BLANK_LINE, Format.CONLLU: _BLANK_ROW}
+    return partial(_ends, patterns[found])
 
 
 def _ends(pattern: re.Pattern[str], piece: str) -> Iterator[int]:

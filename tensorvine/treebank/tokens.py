@@ -10,6 +10,10 @@ from tensorvine.treebank.sentences import Sentence, Word
 
 # A no-break space is there to keep a token whole.
 _TOKEN = re.compile(r"\S+", re.ASCII)
+_WORD = re.compile(r"\S+(?: \S+)*", re.ASCII)
+# Unlike "et al." and "z. B.", a sentence ends in a mark that stands alone or follows a long word.
+_SENTENCE_END = re.compile(r"""(?:[?!。]|(?: |[^\W\d]{3})\.)["'”’)]*$""")  # noqa: RUF001
+_MOST_PARTS = 4  # Vietnamese has words of four syllables, with spaces between them
 
 
 def split(lines: Iterable[str], source: str) -> Iterator[Block]:
@@ -25,10 +29,24 @@ def parse_block(block: Block) -> Sentence:
 
 @collector_paused()
 def from_words(words: Sequence[object]) -> Sentence:
-    """Make a sentence. A word with a space is refused, as it is most likely a whole sentence."""
+    """Make a sentence. A word may hold spaces, as "12 000" does, unless it looks like a text."""
+    forms = []
     for word in words:
-        if not (isinstance(word, str) and _TOKEN.fullmatch(word)):
-            hint = "; a text is given as one string, not in a list" * isinstance(word, str)
-            problem = f"expected each word to be a string with no spaces, found {word!r:.40}"
-            raise UserError(problem + hint)
-    return Sentence([Word(str(word)) for word in words])
+        if not (isinstance(word, str) and _WORD.fullmatch(word)):
+            raise _refusal(word)
+        forms.append(str(word))
+    phrases = [form for form in forms if " " in form and any(map(str.isalpha, form))]
+    for form in phrases:
+        if (
+            len(phrases) == len(forms)
+            or form.count(" ") >= _MOST_PARTS
+            or _SENTENCE_END.search(form)
+        ):
+            raise _refusal(form)
+    return Sentence(list(map(Word, forms)))
+
+
+def _refusal(word: object) -> UserError:
+    problem = "expected each word to be a string with no spaces, or a short one such as '12 000'"
+    hint = "; a text is given as one string, not in a list, and a `Sentence` may hold any word"
+    return UserError(f"{problem}, found {word!r:.40}{hint * isinstance(word, str)}")

@@ -3,12 +3,13 @@
 import gzip
 import json
 import os
+import sys
 
 import pytest
 
 from tests.conftest import ROOT, SAMPLE
 from tests.test_stored_formats import FORMAT_1
-from tests.treebank.saving import SAVINGS
+from tests.treebank.saving import SAVINGS, as_plus, as_sheet
 
 TREEBANK = (SAMPLE / "train.conllu").read_text().replace("fox", "föx")
 TREES = (SAMPLE / "train.ptb").read_text().replace("fox", "föx")
@@ -98,3 +99,59 @@ def test_output_does_not_replace_a_file_of_the_input_folder(run, model, tmp_path
     done = run("parse", path.parent, "--model", model, "--output", path)
     assert "one of the input folder's files" in done.err
     assert path.read_text() == TREEBANK
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("neural", INPUTS["text"][1]),
+        ("neural", TREES),
+        ("pcfg", INPUTS["tokens"][1]),
+        ("pcfg", TREEBANK),
+        ("pcfg", TREES),
+        ("neural", as_plus(TREEBANK, "ID FORM")),
+    ],
+    ids=["text", "trees to heads", "tokens", "heads to trees", "trees", "plus"],
+)
+def test_an_input_that_the_output_replaces_is_backed_up(run, tmp_path, kind, text):
+    (path := tmp_path / "notes").write_text(text)
+    (tmp_path / "notes.bak").write_text("earlier")
+    command = ["parse", path, "--model", FORMAT_1 / kind]
+    wanted, done = run(*command).out, run(*command, "--output", path)
+    assert f"warning: the output replaced {path}, which is kept as {path}.bak2" in done.err
+    found = {file.name: file.read_text() for file in tmp_path.iterdir()}
+    assert found == {"notes": wanted, "notes.bak": "earlier", "notes.bak2": text}
+
+
+def test_a_file_given_as_standard_input_is_backed_up_too(run, tmp_path, monkeypatch):
+    (path := tmp_path / "notes").write_text("Grapes ripen.")
+    with path.open() as opened:
+        monkeypatch.setattr(sys, "stdin", opened)
+        assert run("parse", "--model", FORMAT_1 / "neural", "--output", path).status == 0
+    assert (tmp_path / "notes.bak").read_text() == "Grapes ripen."
+
+
+@pytest.mark.parametrize(("text", "status"), [(TREEBANK, 0), ("A zero \0 here.", 2)], ids=[0, 2])
+def test_no_backup_is_left_where_nothing_is_lost(run, tmp_path, text, status):
+    (path := tmp_path / "notes").write_text(text)
+    done = run("parse", path, "--model", FORMAT_1 / "neural", "--output", path)
+    assert (done.status, "warning" in done.err) == (status, False)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_every_command_reads_dialects_and_skips_a_picture(run, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    (clean := tmp_path / "clean").write_text(TREEBANK * 2)
+    (folder / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n")
+    (folder / "b").write_text(as_plus(TREEBANK, "HEAD DEPREL UPOS FORM ID"))
+    (folder / "c").write_text(as_sheet(TREEBANK, quoting=1), newline="")
+    for command in (
+        ["parse", folder, "--model", FORMAT_1 / "vine"],
+        ["train", "vine", "--train", folder, "--out", tmp_path / "model"],
+        ["show", folder, "--gold", clean, "--output", tmp_path / "trees.html"],
+        ["evaluate", folder, "--predicted", clean, "--json"],
+    ):
+        assert "a.png: this looks like a picture" in run(*command).err
+        done = run(*command, "--skip-invalid")
+        assert (done.status, done.err.splitlines()[-1]) == (0, "skipped 1 file")
+    assert json.loads(done.out)["las"] == 100

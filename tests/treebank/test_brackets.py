@@ -53,6 +53,15 @@ def test_odd_but_valid_trees(read):
     assert escapes.to_brackets() == "(TOP (X (-LRB- -LRB-) (NN f-LRB-x-RRB-_y)))"
 
 
+@pytest.mark.parametrize("text", ["(NP (NNP New York City))", "( (S (Np Hà Nội) (CD 12 000)))"])
+def test_a_leaf_may_hold_spaces(read, text):
+    (sentence,) = read(text)
+    assert sentence.forms in (["New York City"], ["Hà Nội", "12 000"])
+    assert nltk.Tree.fromstring(sentence.to_brackets()).leaves() == [
+        form.replace(" ", "_") for form in sentence.forms
+    ]
+
+
 def test_traces_can_be_kept(read):
     text = "(TOP (S (NP-SBJ-1 (-NONE- *)) (VP (VB go))))"
     assert read(text, traces=True)[0].to_brackets() == text
@@ -73,6 +82,8 @@ def test_traces_can_be_kept(read):
         ("(S (NN a))\n  (NN b))", "t.ptb:3: unbalanced brackets: found '(NN b)' after"),
         (")", "t.ptb:2: unbalanced brackets"),
         ("(NP the dog)", "t.ptb:2: expected a word as (TAG word), found 'the'"),
+        ("(S (NP-SBJ the dog) (VB ran))", "t.ptb:2: expected a word as (TAG word), found 'the'"),
+        ("(S (NN a\n b))", "t.ptb:2: expected a word as (TAG word), found 'a'"),
         ("stray (S (NN a))", "t.ptb:2: expected a word as (TAG word), found 'stray'"),
         ("(S\n (NP) (NN a))", "t.ptb:3: the brackets (NP) hold no word"),
         ("(())", "t.ptb:2: the brackets () hold no word"),

@@ -1,7 +1,10 @@
+import errno
 import gzip
 import io
 import os
+import random
 import re
+import struct
 import sys
 import tarfile
 import zipfile
@@ -51,8 +54,13 @@ def read(path, found, encoding=None):
 
 
 class Pipe(io.BytesIO):
-    def seekable(self):
-        return False
+    """As on Windows, it says that it can seek, and then does not."""
+
+    def seek(self, *_):
+        return 0
+
+    def tell(self):
+        return 0
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
@@ -125,6 +133,85 @@ def test_bytes_that_are_no_text(path, content, encoding, message):
     path.write_bytes(content)
     with pytest.raises(tv.UserError, match=message):
         read(path, Format.TOKENS, encoding)
+
+
+SCRIPTS = [
+    "Кошка спит на окне.",
+    "Η γάτα κοιμάται.",  # noqa: RUF001
+    "القطة نائمة على النافذة",
+    "החתול ישן",
+    "बिल्ली सो रही है।",
+    "ਬਿੱਲੀ ਸੌਂ ਰਹੀ ਹੈ",
+    "แมวนอนอยู่ที่หน้าต่าง",
+    "猫在窗台上睡觉。",
+    "我們喜歡這隻貓",
+    "ねこが窓で寝ている。",
+    "고양이가 창가에서 잔다",
+    "ድመቷ ተኝታለች",
+    "𐌲𐌿𐌸 𐌹𐍃𐍄 😀",
+]
+
+
+@pytest.mark.parametrize("saved", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_wide_text_needs_no_mark_in_any_script(path, saved):
+    for line in SCRIPTS:
+        for whole in (f"{line}\n", line * 400):
+            path.write_bytes(whole.encode(saved))
+            for named in (None, saved[:6], saved):
+                assert "".join(read_pieces(path, named)) == whole
+
+
+@pytest.mark.parametrize("saved", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("whole", ["你好", "饕餮魑魅魍魉 x\n"])
+def test_wide_text_that_is_too_short_or_rare_to_tell_can_be_named(path, saved, whole):
+    path.write_bytes(whole.encode(saved))
+    assert "".join(read_pieces(path, "utf-16")) == whole
+
+
+@pytest.mark.parametrize(
+    ("at", "saved"), [(0, "cp1251"), (1, "cp1253"), (6, "cp874"), (7, "gbk"), (9, "shift_jis")]
+)
+def test_a_code_page_is_not_taken_for_wide_text(path, at, saved):
+    path.write_bytes(SCRIPTS[at].encode(saved) * 2)
+    with pytest.raises(tv.UserError, match="legacy code page"):
+        read(path, Format.TEXT)
+
+
+@pytest.mark.parametrize("zeros", [1, 2, 5000])
+@pytest.mark.parametrize("found", Format)
+def test_a_nul_is_no_word(path, found, zeros):
+    first, rest = CLEAN[found].split("\n", 1)
+    path.write_bytes(f"{first}\n{rest[:5]}{chr(0) * zeros}{rest[5:]}".encode())
+    with pytest.raises(tv.UserError, match=r"saved:[23]: found a NUL character"):
+        read(path, found)
+
+
+@pytest.mark.parametrize(
+    "content", [random.Random(0).randbytes(9000), struct.pack("900f", *range(900))], ids=len
+)
+def test_binary_data_needs_no_known_signature(path, content):
+    path.write_bytes(content)
+    with pytest.raises(tv.UserError, match="saved: this looks like binary data"):
+        read(path, Format.TEXT)
+
+
+def test_a_real_pipe_that_claims_to_seek_is_not_believed(monkeypatch):
+    class Claiming(io.BufferedReader):
+        def seekable(self):
+            return True
+
+    out, into = os.pipe()
+    os.write(into, b"Grapes ripen.")
+    os.close(into)
+    with Claiming(io.FileIO(out)) as pipe:
+        monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=pipe))
+        assert list(read_pieces("-", advance=pytest.fail)) == ["Grapes ripen."]
+
+
+def test_a_closed_pipe_on_windows_is_a_broken_pipe(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    with pytest.raises(BrokenPipeError), writing_text("-"):
+        raise OSError(errno.EINVAL, "Invalid argument")
 
 
 def test_archives_are_named(path):

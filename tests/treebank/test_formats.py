@@ -41,8 +41,12 @@ def test_no_one_line_misleads(text, expected):
         ("# newdoc\n1\tHi", "conllu"),
         (ROW, "conllu"),
         (ROW[:-2], "conllu"),
+        (f"1.00E+00{ROW[1:]}", "conllu"),
         (ROW.replace("\t", " "), "conllu"),
         (TREE, "brackets"),
+        ("(NP (NNP New York City))", "brackets"),
+        ("(AP Photo by Ann Lee)", "text"),
+        ('"# text"\t"is a heading"', "text"),
         ("(ROOT\n  (UH Hi))", "brackets"),
     ],
 )
