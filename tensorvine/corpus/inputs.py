@@ -87,7 +87,7 @@ def _detected(
         raise WrongKindError(problem + hint, opening.source, opening.line)
     markup = markup_name(opening.lines)
     if markup and found not in accepted:
-        problem = f"this looks like {markup}, but this needs {_described(accepted)}"
+        problem = f"the input looks like text in {markup}, but this needs {_described(accepted)}"
         raise WrongKindError(problem, opening.source, opening.line)
     if markup and markup not in warned_of:
         warned_of.add(markup)

@@ -46,7 +46,8 @@ def parse_block(block: Block) -> Sentence:
         try:
             row = _split(line)
             if row[0] == str(len(words) + 1):
-                words.append(Word(*row[1:6], _head(row[6]), *row[7:]))  # type: ignore[arg-type, call-arg]
+                _, form, lemma, upos, xpos, feats, head, deprel, deps, misc = row
+                words.append(Word(form, lemma, upos, xpos, feats, _head(head), deprel, deps, misc))
                 continue
             if end := _token_end(row[0], len(words), token_end):
                 token_end, token_line = end, number

@@ -58,7 +58,7 @@ def test_markup_is_warned_of_once(messages, name, text):
     assert "--from text" in warning
     assert "--from tokens" in messages(text, Formats([Format.TOKENS]))[0]
     assert messages(text, ANY._replace(given=Format.TEXT)) == []
-    with pytest.raises(tv.UserError, match=f"looks like {name}, but this needs CoNLL-U"):
+    with pytest.raises(tv.UserError, match=f"text in {name}, but this needs CoNLL-U"):
         messages(text, Formats([Format.CONLLU]))
 
 
