@@ -153,6 +153,3 @@ def unwinding_on_termination() -> Iterator[None]:
             signal.raise_signal(received[0])
             # The first process of a container does not die of signals.
             sys.exit(128 + received[0])
-
-
-unwinding_on_sigterm = unwinding_on_termination

@@ -16,7 +16,6 @@ from tensorvine.corpus.outputs import keeping_input, replaces_input
 from tensorvine.corpus.reader import Reader
 from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.errors import UserError
-from tensorvine.process import unwinding_on_sigterm
 from tensorvine.treebank.files import STANDARD_STREAM
 from tensorvine.treebank.formats import Format
 
@@ -73,5 +72,5 @@ def parse(
     in_place = replaces_input(output, paths, skip_invalid=skip_invalid)
     parser = load(model, device=device, overrides=changes).parser
     backup = keeping_input(output, given, parser.trees, reader) if in_place else nullcontext()
-    with unwinding_on_sigterm(), reader.reporter, backup:
+    with reader.reporter, backup:
         parse_files(parser, paths, output, request, given, reader)
