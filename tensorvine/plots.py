@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorvine.charts.vine.band import to_band
+from tensorvine.charts.vine.problem import to_band
 from tensorvine.distributions import Cell, VineCRF, WordMask
 from tensorvine.errors import UserError, is_size
 from tensorvine.pictures.lettering import visible

@@ -20,7 +20,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from tensorvine.charts.gradients import need_gradient, recording, variable, widest_float
+from tensorvine.charts.gradients import as_dtype, need_gradient, recording, variable, widest_float
 from tensorvine.charts.operators import define
 from tensorvine.charts.tracing import symbolic, transforming
 from tensorvine.kernels.cpu import import_kernels
@@ -122,7 +122,7 @@ class ChartOps(ABC):
                 return _InsideOutside.apply(self, frame, backend, dtype, *parts)[0]
         if _as_ops():
             return self._log_partition_op(*parts, *self.as_fields(frame), backend).to(dtype)
-        return self.module(backend).log_partition(scores, frame).to(dtype)
+        return as_dtype(self.module(backend).log_partition(scores, frame), dtype)
 
     def marginals(self, scores: Any, frame: Any, backend: str) -> tuple[Totals, Any]:
         """Return the log partition in the widest float, and marginals shaped like the scores."""
@@ -163,7 +163,7 @@ class ChartOps(ABC):
     def expectation(self, marginals: Any, values: Any, frame: Any) -> Totals:
         """Return the expected sum of a tree's values, which are laid out like the scores."""
         # A part that no tree uses has a marginal of exactly 0, and may hold -inf or NaN.
-        terms = self.combine(lambda mass, part: mass * part.where(mass != 0, 0), marginals, values)
+        terms = self.combine(lambda p, value: p * value.where(p != 0, 0), marginals, values)
         sums = [self.sum_by_sentence(part, frame) for part in _present(self.as_parts(terms))]
         return torch.stack(sums).sum(0)
 
@@ -257,7 +257,7 @@ class _InsideOutside(torch.autograd.Function):
         ctx.problem, ctx.unparsed = (chart, frame, backend), _unparsed(totals, backend)
         ctx.save_for_backward(*parts, *found)
         ctx.set_materialize_grads(False)
-        return totals.to(dtype), *found
+        return as_dtype(totals, dtype), *found
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, *through: Any) -> tuple[Any, ...]:
@@ -271,10 +271,7 @@ class _InsideOutside(torch.autograd.Function):
 
 def _unparsed(totals: Totals, backend: str) -> Bool[Tensor, " batch"] | None:
     """Mark the sentences that have no tree, or return None if the host can see there are none."""
-    if backend != "cpu":
-        return totals == -math.inf
-    unparsed = totals.numpy() == -math.inf
-    return torch.from_numpy(unparsed) if unparsed.any() else None
+    return totals == -math.inf if backend != "cpu" or -math.inf in totals.tolist() else None
 
 
 def _gradients(
@@ -291,7 +288,7 @@ def _gradients(
         if unparsed is not None:
             # These sentences have no gradient, even if the loss made NaN of their -inf.
             upstream = upstream.masked_fill(unparsed, 0)
-        scale = upstream.to(found[0].dtype)
+        scale = as_dtype(upstream, found[0].dtype)
         for index, part in enumerate(found):
             if needed[index]:
                 gradients[index] = part * scale.view(-1, *[1] * (part.dim() - 1))

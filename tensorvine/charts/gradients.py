@@ -15,9 +15,12 @@ def recording() -> Iterator[None]:
 
 
 def need_gradient(parts: Iterable[Tensor | None]) -> bool:
-    return torch.is_grad_enabled() and any(
-        part is not None and part.requires_grad for part in parts
-    )
+    return torch.is_grad_enabled() and any(p is not None and p.requires_grad for p in parts)
+
+
+def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Do what `tensor.to(dtype)` does, without the microsecond that it takes to change nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype=dtype)
 
 
 def recordable(tensor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from tensorvine.charts.grammar.masks import WordMask
+from tensorvine.charts.grammar.problem import WordMask
 from tensorvine.charts.grammar.rules import check_binarisation
 from tensorvine.constraints.tagger import Tagger, Words, check_word_scores
 from tensorvine.treebank import Sentence

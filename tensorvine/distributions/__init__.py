@@ -1,6 +1,6 @@
 """The layers that a model author imports."""
 
-from tensorvine.charts.grammar.masks import Cell, WordMask
+from tensorvine.charts.grammar.problem import Cell, WordMask
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.distributions.grammar import GrammarCRF
 from tensorvine.distributions.span import SpanCRF

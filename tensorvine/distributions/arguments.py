@@ -131,7 +131,7 @@ def checked_draws(sample_shape: Any) -> int:
 
 
 def result_dtype(*scores: Tensor | None) -> torch.dtype:
-    wide = any(part is not None and part.dtype == torch.float64 for part in scores)
+    wide = torch.float64 in [part.dtype for part in scores if part is not None]
     return torch.float64 if wide else torch.float32
 
 

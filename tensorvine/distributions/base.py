@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -13,8 +13,8 @@ from torch.distributions import Distribution, register_kl
 
 from tensorvine.charts.backends import readable, resolve_backend
 from tensorvine.charts.chart import ChartOps, Totals
-from tensorvine.charts.gradients import widest_float
-from tensorvine.charts.tracing import symbolic, untraced
+from tensorvine.charts.gradients import as_dtype, widest_float
+from tensorvine.charts.tracing import on_host, symbolic, transforming, untraced
 from tensorvine.distributions.arguments import as_semiring, checked_draws
 from tensorvine.distributions.extremes import Entropy, bounded, compressed, is_large, may_cancel
 from tensorvine.errors import checked_size
@@ -37,24 +37,29 @@ class CachedDistribution(Distribution, ABC):
         return {name: value for name, value in vars(self).items() if name != "_answers"}
 
 
-def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
-    """Compute a property once for each grad mode. Callers get copies, which they may change.
+def remembered(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
+    """Compute a property once for each grad mode.
 
     Traced code remembers nothing, as its answers would outlive the trace.
     """
 
+    @wraps(method)
     def recalled(self: CachedDistribution) -> Any:
+        if symbolic():
+            return method(self)
         key = (method.__name__, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
         answers = self.__dict__.setdefault("_answers", {})
         if key not in answers:
             answers[key] = method(self)
         return answers[key]
 
-    @wraps(method)
-    def remembered(self: CachedDistribution) -> Any:
-        return _map_tensors(torch.clone, method(self) if symbolic() else recalled(self))
+    return recalled
 
-    return remembered
+
+def query(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
+    """Remember a property, and give its callers copies, which they may change."""
+    recalled = remembered(method)
+    return wraps(method)(lambda self: _map_tensors(torch.clone, recalled(self)))
 
 
 def repeated(value: Any, times: int) -> Any:
@@ -80,11 +85,6 @@ class LayerInputs(Protocol):
         """Make the chart's scores. Each query makes its own, in its own grad mode."""
 
 
-class _Viterbi(NamedTuple):
-    totals: Totals
-    trees: Any
-
-
 class Layer(CachedDistribution, Generic[Ranked]):
     """A distribution over each sentence's trees, in which a tree scores the sum of its parts.
 
@@ -100,8 +100,11 @@ class Layer(CachedDistribution, Generic[Ranked]):
         lengths = inputs.frame.lengths
         self._inputs, self._frame = inputs, inputs.frame
         self._backend = resolve_backend(backend, lengths.device, self._chart.name)
-        self._wide = widest_float(lengths.device)
         super().__init__(lengths.shape, torch.Size(event_shape), validate_args=False)
+
+    @property
+    def _wide(self) -> torch.dtype:
+        return widest_float(self._frame.lengths.device)
 
     @property
     @abstractmethod
@@ -144,21 +147,28 @@ class Layer(CachedDistribution, Generic[Ranked]):
 
     def _normalised(self, own: Tensor, totals: Totals) -> Float[Tensor, "*draws batch"]:
         """Turn the scores of trees into log probabilities, given the log partition."""
+        result = own - totals
+        if on_host(result) and not transforming():
+            values = result.numpy(force=True)
+            if ((values > -math.inf) & (values < 0)).all():
+                return as_dtype(result, self._inputs.dtype)
         # Without the mask, a sentence that has no tree would give -inf less -inf.
-        result = (own - totals).masked_fill(torch.minimum(own, totals).isneginf(), -math.inf)
+        result = result.masked_fill(torch.minimum(own, totals).isneginf(), -math.inf)
         # Rounding can put a tree's score above the log partition. The gradient is right even so.
         return (result - result.detach().clamp_min(0)).to(self._inputs.dtype)
 
     @property
-    @query
-    def _best(self) -> _Viterbi:
+    @remembered
+    def _best(self) -> tuple[Totals, Any]:
         with torch.no_grad():
-            return _Viterbi(*self._chart.best(*self._problem()))
+            return self._chart.best(*self._problem())
 
     @property
     def mode(self) -> Int[Tensor, "batch ..."]:
         """The best tree. With labels, it is the tree that scores best with its best labels."""
-        return self._shown(self._best.trees)
+        _, trees = self._best
+        shown = self._shown(trees)
+        return shown.clone() if shown is trees else shown
 
     @property
     @query
@@ -176,7 +186,7 @@ class Layer(CachedDistribution, Generic[Ranked]):
             count: How many to list. Past a sentence's last tree, scores are -inf and trees are -1.
         """
         totals, trees = self._chart.k_best(*self._problem(), checked_size("count", count, 1))
-        return self._ranked(totals.to(self._inputs.dtype), self._shown(trees))
+        return self._ranked(as_dtype(totals, self._inputs.dtype), self._shown(trees))
 
     @untraced
     def sample(self, sample_shape: Sequence[int] = ()) -> Int[Tensor, "..."]:

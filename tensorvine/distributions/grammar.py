@@ -8,8 +8,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.grammar import ops
-from tensorvine.charts.grammar.masks import Cell, WordMask
-from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
+from tensorvine.charts.grammar.problem import Cell, GrammarFrame, GrammarScores, Nodes, WordMask
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.distributions.arguments import (
     Lengths,

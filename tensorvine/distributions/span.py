@@ -8,11 +8,20 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorvine.charts.backends import readable
+from tensorvine.charts.gradients import as_dtype
 from tensorvine.charts.span import ops, tensor
 from tensorvine.charts.span.listing import Listing, list_cells, list_squares, listed_scores
-from tensorvine.charts.span.masks import requiring, sentence_cells
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans, SpanScores
-from tensorvine.charts.span.trees import places, to_chart
+from tensorvine.charts.span.problem import (
+    ABSENT,
+    ANY_LABEL,
+    SpanFrame,
+    Spans,
+    SpanScores,
+    places,
+    requiring,
+    sentence_cells,
+    to_chart,
+)
 from tensorvine.charts.tracing import batching, on_host, symbolic
 from tensorvine.distributions.arguments import (
     Lengths,
@@ -200,7 +209,7 @@ class SpanInputs:
             self.frame = requiring(self.frame, self.checked_labels("required", required))
 
     def scores(self, dtype: torch.dtype | None = None) -> SpanScores:
-        return self.given.to(dtype or self.dtype)
+        return as_dtype(self.given, dtype or self.dtype)
 
     def as_charts(self, name: str, charts: Any) -> Charts:
         """Check the dtype and shape of some charts, and turn bools into labels."""

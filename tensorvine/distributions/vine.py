@@ -10,9 +10,16 @@ from torch import Tensor
 from tensorvine.charts.chart import label_log_probs
 from tensorvine.charts.tracing import on_host, untraced
 from tensorvine.charts.vine import ops, parses, tensor
-from tensorvine.charts.vine.band import at_heads, banded, keep, open_slots, open_words, to_dense
 from tensorvine.charts.vine.ops import Heads, without_labels
-from tensorvine.charts.vine.problem import VineScores
+from tensorvine.charts.vine.problem import (
+    VineScores,
+    at_heads,
+    banded,
+    keep,
+    open_slots,
+    open_words,
+    to_dense,
+)
 from tensorvine.distributions.arguments import Lengths, check_same
 from tensorvine.distributions.base import Layer, Problem, query, repeated, support
 from tensorvine.distributions.vine_inputs import RootBigram, Valence, VineInputs
@@ -165,7 +172,7 @@ class VineCRF(Layer[Parses]):
         if can_tell and not ((heads < 0) & open_words(self._frame, self._inputs.words)).any():
             # Whole parses need no chart of their own.
             own = parses.score(repeated(plain, draws), frame, rows)
-            own = own.where(ops.kernels().admitted(rows, frame), -math.inf)
+            own = own.where(self._chart.module(backend).admitted(rows, frame), -math.inf)
             if labels is not None:
                 chosen = self._label_log_probs(heads).gather(-1, labels.clamp_min(0)[..., None])
                 chosen = chosen.squeeze(-1).where(labels >= 0, 0)

@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.vine.band import open_words, slot_arcs, to_band
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.gradients import as_dtype
+from tensorvine.charts.vine.problem import VineFrame, VineScores, open_words, slot_arcs, to_band
 from tensorvine.distributions.arguments import (
     Lengths,
     as_integers,
@@ -106,7 +106,8 @@ class VineInputs:
     def scores(self, dtype: torch.dtype | None = None, *, root_model: bool = True) -> VineScores:
         """Make the chart's scores. If arcs or root has a label axis, both are given one."""
         dtype = dtype or self.dtype
-        arcs, root = self._laid_out(self.arcs).to(dtype), self.root.to(dtype).unsqueeze(2)
+        arcs, root = as_dtype(self._laid_out(self.arcs), dtype), as_dtype(self.root, dtype)
+        root = root.unsqueeze(2)
         if self.labels is not None:
             arcs, root = _with_labels(arcs, self.labels), _with_labels(root, self.labels)
         first = childless = final = None

@@ -1,12 +1,12 @@
 import pytest
 
-from tensorvine.kernels.cpu import scratch
+from tensorvine.kernels.cpu import workspace
 
 
 @pytest.fixture(scope="module")
 def scratch_full_of_nan():
     """Every byte is 255, so floats are NaN and integers are out of range."""
-    plain = scratch.scratch
+    plain = workspace.scratch
 
     def poisoned(size):
         memory = plain(size)
@@ -14,5 +14,5 @@ def scratch_full_of_nan():
         return memory
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scratch, "scratch", poisoned)
+        patch.setattr(workspace, "scratch", poisoned)
         yield

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import tensorvine as tv
 from tensorvine.charts.grammar import cpu, ops
-from tensorvine.kernels.cpu import scratch, workspace
+from tensorvine.kernels.cpu import workspace
 from tests.grammar_enumeration import cases, random_case
 
 SPARSE = {"words": 13, "complete": 21, "incomplete": 90, "rules": 900, "unaries": 40, "batch": 4}
@@ -20,8 +20,10 @@ DENSE = {"words": 7, "complete": 12, "incomplete": 1, "rules": 1500, "unaries": 
 
 @pytest.fixture(autouse=True)
 def _scratch_full_of_nan(monkeypatch):
+    plain = workspace.scratch
+
     def poisoned(size):
-        memory = scratch.scratch(size)
+        memory = plain(size)
         memory[: 1 << 24] = memory[-(1 << 22) :] = 0xFF
         return memory
 

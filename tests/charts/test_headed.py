@@ -10,8 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tensorvine.charts.headed import ops, reference
-from tensorvine.charts.headed.layout import EDGE, HEAD, TAKEN
-from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY, HeadedRule, grammar
+from tensorvine.charts.headed.rules import (
+    EDGE,
+    HEAD,
+    LEFT,
+    RIGHT,
+    ROOT,
+    TAKEN,
+    UNARY,
+    HeadedRule,
+    grammar,
+)
 from tensorvine.treebank import lift
 from tests.enumeration import is_projective_forest
 from tests.headed_enumeration import derivations, lexicalised_cky
@@ -40,6 +49,10 @@ def forest_of(batch, rules):
     return ops.Forest(grid_of(batch), grammar(np.array(rules), np.ones((1, len(rules)), bool)))
 
 
+def edge_cells(forest):
+    return np.repeat(np.arange(len(forest.grid.cells)), np.diff(forest.edges.starts))
+
+
 def steps_of(forest, cells, edges):
     """Each one's sentence, rule, head, first word and last word."""
     grid = forest.grid
@@ -49,7 +62,7 @@ def steps_of(forest, cells, edges):
 
 
 def on_edges(forest, table):
-    steps = steps_of(forest, forest.edge_cells(), slice(None))
+    steps = steps_of(forest, edge_cells(forest), slice(None))
     return table[tuple(torch.from_numpy(part).long() for part in steps)]
 
 
@@ -80,7 +93,7 @@ def test_every_tree_against_enumeration(words, seed):
     marginals = gradient(totals.sum(), table)
     chosen, edges = (
         np.stack(steps_of(forest, *own), 1).tolist()
-        for own in (best[1:], (forest.edge_cells(), slice(None)))
+        for own in (best[1:], (edge_cells(forest), slice(None)))
     )
     assert forest.parsed.any()
     for at, heads in enumerate(batch):
@@ -183,7 +196,7 @@ def test_products_and_their_gradients(size):
     rules = random_rules(1, 3, 30)
     forest = forest_of([[2, 0, 2, 3], [0]], rules)
     vectors = [torch.randn(n, size).requires_grad_() for n in (len(forest.used_cells), len(rules))]
-    rows = forest.used_cells.searchsorted(forest.edge_cells())
+    rows = forest.used_cells.searchsorted(edge_cells(forest))
     found, wanted = forest.products(*vectors), (vectors[0] @ vectors[1].T)[rows, forest.edges.rules]
     upstream = torch.randn_like(wanted)
     torch.testing.assert_close(found, wanted)

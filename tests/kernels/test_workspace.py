@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import UInt8
 
 from tensorvine.kernels.cpu.compiling import kernel
-from tensorvine.kernels.cpu.scratch import CACHE_LINE, scratch
-from tensorvine.kernels.cpu.workspace import allocate, own_copy, plan
+from tensorvine.kernels.cpu.workspace import CACHE_LINE, allocate, own_copy, plan, scratch
 
 
 class Nested(NamedTuple):

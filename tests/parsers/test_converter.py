@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensorvine as tv
-from tensorvine.charts.headed.layout import HEAD, TAKEN
-from tensorvine.charts.headed.rules import LEFT, RIGHT, ROOT, UNARY
+from tensorvine.charts.headed.rules import HEAD, LEFT, RIGHT, ROOT, TAKEN, UNARY
 from tensorvine.inference.model import Model
 from tensorvine.metrics import BracketScores
 from tensorvine.parsers.phrases.binarising import Fitting

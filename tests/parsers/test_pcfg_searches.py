@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 import tensorvine as tv
 from tensorvine.constraints import Policies
-from tensorvine.search.grammar import searches
-from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine
+from tensorvine.search.grammar import Beam, BestFirst, CoarseToFine, searches
 from tests.conftest import SAMPLE
 from tests.parsers.test_pcfg import DEV, GRAMMARS, TRAIN, search_for
 

@@ -7,10 +7,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tensorvine.search.vine import best_first
-from tensorvine.search.vine.automata import (
+from tensorvine.search.vine import (
     HeadAutomata,
     RootAutomaton,
+    best_first,
     one_root,
     valence_automata,
 )

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from tensorvine.charts.gradients import widest_float
 from tensorvine.charts.grammar.indexes import rule_lookups
-from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import FRAME_SCHEMA, GrammarFrame, GrammarScores, Nodes
+from tensorvine.charts.grammar.problem import FRAME_SCHEMA, Cell, GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.operators import define
 from tensorvine.charts.tracing import symbolic
 

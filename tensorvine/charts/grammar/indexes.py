@@ -39,7 +39,7 @@ def group_starts(keys: Integers, groups: int) -> Table:
 class GroupedSum:
     """Sums terms by group in any semiring, which a scatter cannot do.
 
-    GroupedSum of like size are padded into one matrix, so padding at most doubles the work.
+    Groups of like size are padded into one matrix, so padding at most doubles the work.
     """
 
     def __init__(self, group_of: Integers, groups: int, device: torch.device) -> None:

@@ -1,7 +1,6 @@
 """The grammar chart's queries on any back end, tied into autograd."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -31,4 +30,4 @@ class GrammarOps(ChartOps):
 
 
 CHART = GrammarOps().register()
-best, kernels = CHART.best, partial(CHART.module, "cpu")
+best = CHART.best

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from tensorvine.charts.backends import readable
 from tensorvine.charts.grammar.indexes import rule_index
-from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores
+from tensorvine.charts.grammar.problem import Cell, GrammarFrame, GrammarScores
 from tensorvine.semirings import Semiring
 
 Symbols = Float[Tensor, "... cells symbols"]

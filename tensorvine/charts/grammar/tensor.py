@@ -6,9 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.charts.gradients import recordable, recording, variable, widest_float
-from tensorvine.charts.grammar.masks import WordMask
-from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
+from tensorvine.charts.gradients import need_gradient, recordable, recording, variable, widest_float
+from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes, WordMask
 from tensorvine.charts.grammar.recurrence import LevelWeights, Recurrence
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
 
@@ -42,7 +41,7 @@ def marginals(
 
     In another semiring, return its total and that total's gradient.
     """
-    connected = scores.need_gradient()
+    connected = need_gradient(scores)
     with recording():
         parts = scores.map(lambda part: variable(part, connected=connected))
         totals = total(parts, _recordable(frame), semiring or Log())

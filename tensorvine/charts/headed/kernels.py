@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from tensorvine.charts.headed.layout import (
+from tensorvine.charts.headed.rules import (
     BEFORE,
     EDGE,
     HEAD,
+    KINDS,
     LATEST,
+    LEFT,
     NEXT,
     REMAINING,
+    RIGHT,
+    ROOT,
     TAKEN,
+    UNARY,
+    WORD,
     Edges,
     EdgeVectors,
     Grid,
+    HeadedGrammar,
 )
-from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, ROOT, UNARY, WORD, HeadedGrammar
 from tensorvine.kernels.cpu.compiling import inlined, kernel
 from tensorvine.kernels.cpu.vectors import lane_sum, view
 
@@ -247,16 +253,21 @@ def inside(
 
 @kernel
 def outside(
-    grid: Grid, grammar: HeadedGrammar, edges: Edges, shares: Array, mass: Array, gradient: Array
+    grid: Grid,
+    grammar: HeadedGrammar,
+    edges: Edges,
+    shares: Array,
+    marginals: Array,
+    gradient: Array,
 ) -> None:
-    """Pass the marginals that the roots start with, in `mass`, down to the edges."""
+    """Pass the `marginals` that the roots start with down to the edges."""
     for cell in range(len(grid.cells) - 1, -1, -1):
         for edge in range(edges.starts[cell + 1] - 1, edges.starts[cell] - 1, -1):
             parent, head, dependent = _ends(grid, grammar, cell, edges.rules[edge])
-            moved = gradient[edge] = mass[parent] * shares[edge]
-            mass[head] += moved
+            moved = gradient[edge] = marginals[parent] * shares[edge]
+            marginals[head] += moved
             if dependent >= 0:
-                mass[dependent] += moved
+                marginals[dependent] += moved
 
 
 @kernel

@@ -15,8 +15,17 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from tensorvine.charts.headed.layout import COLUMNS, EDGE, HEAD, Edges, EdgeVectors, Grid
-from tensorvine.charts.headed.rules import LEFT, RIGHT, HeadedGrammar
+from tensorvine.charts.headed.rules import (
+    COLUMNS,
+    EDGE,
+    HEAD,
+    LEFT,
+    RIGHT,
+    Edges,
+    EdgeVectors,
+    Grid,
+    HeadedGrammar,
+)
 from tensorvine.kernels.cpu import import_kernels
 
 
@@ -95,6 +104,7 @@ class Forest:
         pruning = np.ascontiguousarray(groups, np.int64), np.ascontiguousarray(sides, bool)
         kernels().list_edges(grid, grammar, *pruning, marks, Edges(starts, rules))
         self.edges = Edges(starts - starts[0], rules[starts[0] : starts[-1]].copy())
+        self._parts = grid, grammar, self.edges
 
         (self._roots,) = (grid.heads < 0).nonzero()
         self._sentences = grid.word_starts.searchsorted(self._roots, "right") - 1
@@ -106,9 +116,6 @@ class Forest:
     def used_cells(self) -> Int[np.ndarray, " used"]:
         """The cells that have edges."""
         return np.diff(self.edges.starts).nonzero()[0]
-
-    def edge_cells(self) -> Int[np.ndarray, " edges"]:
-        return np.repeat(np.arange(len(self.grid.cells)), np.diff(self.edges.starts))
 
     def products(
         self, of_cells: Float[Tensor, "used size"], of_rules: Float[Tensor, "rules size"]
@@ -131,12 +138,11 @@ class Forest:
     def best(self, scores: Float[Tensor, " edges"]) -> HeadedDerivations:
         given = self._checked(scores).detach()
         chart, pointers = np.empty(self._items), np.empty(self._items, np.int32)
-        kernels().viterbi(self.grid, self.grammar, self.edges, given.numpy(), chart, pointers)
+        kernels().viterbi(*self._parts, given.numpy(), chart, pointers)
         totals = self._by_sentence(chart[self._tops])
         roots, words = self._roots[totals[self._sentences] > -np.inf], len(self.grid.heads)
         stack, found = np.empty(words + 1, np.int64), np.empty((3 * words, 2), np.int64)
-        parts = self.grid, self.grammar, self.edges
-        count = kernels().backtrace(*parts, pointers, roots, stack, found)
+        count = kernels().backtrace(*self._parts, pointers, roots, stack, found)
         best = torch.from_numpy(totals).to(scores.device, given.dtype)
         return HeadedDerivations(best, *found[:count].T)
 
@@ -154,9 +160,8 @@ class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, scores: Tensor, forest: Forest) -> Tensor:
         chart, shares = np.empty(forest._items), np.empty(len(scores))
-        parts = forest.grid, forest.grammar, forest.edges
         sums = np.zeros(forest.grammar.symbols)
-        kernels().inside(*parts, scores.detach().numpy(), chart, sums, shares)
+        kernels().inside(*forest._parts, scores.detach().numpy(), chart, sums, shares)
         totals = forest._by_sentence(chart[forest._tops])
         context.forest, context.shares, context.parsed = forest, shares, totals != -np.inf
         return torch.from_numpy(totals).to(scores.dtype)
@@ -165,9 +170,9 @@ class _LogPartition(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
         forest, given = context.forest, upstream.numpy()
-        mass, gradient = np.zeros(forest._items), np.empty(len(context.shares), given.dtype)
-        mass[forest._tops] = np.where(context.parsed, given, 0)[forest._sentences]
-        kernels().outside(forest.grid, forest.grammar, forest.edges, context.shares, mass, gradient)
+        marginals, gradient = np.zeros(forest._items), np.empty(len(context.shares), given.dtype)
+        marginals[forest._tops] = np.where(context.parsed, given, 0)[forest._sentences]
+        kernels().outside(*forest._parts, context.shares, marginals, gradient)
         return torch.from_numpy(gradient), None
 
 

@@ -1,4 +1,4 @@
-"""A headed grammar, as a table of rules.
+"""A headed grammar as a table of rules, and the cells and edges in which the kernels apply them.
 
 A cell is a head with some of its nearest dependents on each side. It has a lower item, which is the
 bare word or is made by a binary rule, and an upper item, which one unary rule makes from the lower.
@@ -8,7 +8,7 @@ So a unary rule stands for a whole chain, and the empty chain is a rule from a s
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int32
+from jaxtyping import Bool, Float32, Int32, Int64
 
 # The kinds of rule. A binary rule is named for the side of the dependent that it takes.
 LEFT, RIGHT, UNARY, ROOT = range(4)
@@ -55,3 +55,40 @@ def grammar(
     starts = lists[order].searchsorted(np.arange(len(groups) * KINDS * symbols + 1))
     tables = (np.ascontiguousarray(part, np.int32) for part in (rules, starts, rule[order]))
     return HeadedGrammar(symbols, *tables)
+
+
+# The columns of `Grid.cells`. A word or a cell that does not exist is -1. The pairs are indexed by
+# adding LEFT or RIGHT.
+HEAD = 0
+EDGE = 1  # the first word and the last
+TAKEN = 3  # how many dependents the head has here
+REMAINING = 5
+LATEST = 7  # the farthest dependent that is taken
+NEXT = 9  # the nearest that is not
+BEFORE = 11  # the cell without the latest
+COLUMNS = 13
+
+
+class Grid(NamedTuple):
+    """A head with L and R dependents has (L + 1) (R + 1) cells, in rows by its left dependents.
+
+    Sentences lie end to end, with no padding. Each cell comes after those that it is made from.
+    """
+
+    heads: Int32[np.ndarray, " words"]  # -1 for a root
+    word_starts: Int64[np.ndarray, " batch+1"]
+    cell_starts: Int64[np.ndarray, " batch+1"]
+    cells: Int32[np.ndarray, "cells columns"]
+    whole: Int32[np.ndarray, " words"]  # each word's last cell, which has all its dependents
+
+
+class Edges(NamedTuple):
+    """An edge is a rule in a cell. A cell's binary rules come first, and its root rules last."""
+
+    starts: Int64[np.ndarray, " cells+1"]
+    rules: Int32[np.ndarray, " edges"]
+
+
+class EdgeVectors(NamedTuple):
+    of_cells: Float32[np.ndarray, "cells size"]
+    of_rules: Float32[np.ndarray, "rules size"]

@@ -189,7 +189,7 @@ def _inside(chart: DenseChart, duals: DualCells) -> None:
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
             exponentiate(duals.cells, span)
-            duals.cells.mass[span], duals.d_marginal[span] = 0.0, 0.0
+            duals.cells.marginal[span], duals.d_marginal[span] = 0.0, 0.0
             if width and lane_bits(duals.cells.exponent[span] > -np.inf):
                 splits = span + 3 * chart.pitch
                 dual_inside_step(duals, duals, splits, split_rule(chart, width, at))
@@ -202,7 +202,7 @@ def _outside(chart: DenseChart, duals: DualCells) -> None:
     for width in range(chart.words - 1, 0, -1):
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
-            marginal, d_marginal = duals.cells.mass[span], duals.d_marginal[span]
+            marginal, d_marginal = duals.cells.marginal[span], duals.d_marginal[span]
             if lane_bits(marginal > 0.0):
                 splits, rule = span + 3 * chart.pitch, split_rule(chart, width, at)
                 dual_outside_step(duals, duals, splits, rule, marginal, d_marginal, False)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from tensorvine.charts.backends import readable
 from tensorvine.charts.gradients import widest_float
-from tensorvine.charts.span.masks import open_cells
-from tensorvine.charts.span.problem import SpanFrame, SpanScores
+from tensorvine.charts.span.problem import SpanFrame, SpanScores, open_cells
 
 
 class Listing(NamedTuple):

@@ -10,11 +10,10 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.chart import ChartOps, Parts, Totals, label_log_probs
-from tensorvine.charts.gradients import need_gradient, widest_float
+from tensorvine.charts.gradients import as_dtype, need_gradient, widest_float
 from tensorvine.charts.span import tensor
 from tensorvine.charts.span.listing import Listing, as_chart, sentence_sums
-from tensorvine.charts.span.problem import SpanFrame, Spans, SpanScores
-from tensorvine.charts.span.trees import places
+from tensorvine.charts.span.problem import SpanFrame, Spans, SpanScores, places
 from tensorvine.charts.tracing import on_host
 from tensorvine.semirings import Log
 
@@ -71,8 +70,8 @@ class ListedSpanOps(SpanOps):
         return CHART.log_partition(*self._unlabelled(Log().sum(rows), frame), backend, dtype)
 
     def marginals(self, rows: Rows, frame: SpanFrame, backend: str) -> tuple[Totals, Rows]:
-        totals, mass = CHART.marginals(*self._unlabelled(Log().sum(rows), frame), backend)
-        return totals, mass.flatten()[self._listing.places, None] * label_log_probs(rows).exp()
+        totals, found = CHART.marginals(*self._unlabelled(Log().sum(rows), frame), backend)
+        return totals, found.flatten()[self._listing.places, None] * label_log_probs(rows).exp()
 
     def best(self, rows: Rows, frame: SpanFrame, backend: str) -> tuple[Totals, Spans]:
         return CHART.best(*self._unlabelled(rows.amax(-1), frame), backend)
@@ -106,10 +105,10 @@ class _Partition(torch.autograd.Function):
     def forward(
         ctx: Any, scores: SpanScores, frame: SpanFrame, dtype: torch.dtype, places: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        totals, ctx.mass = kernels().cell_marginals(scores, frame)
+        totals, ctx.cells = kernels().cell_marginals(scores, frame)
         ctx.frame, ctx.places = frame, places
         ctx.save_for_backward(scores)
-        return totals.to(dtype), None if places is None else scores.take(places)
+        return as_dtype(totals, dtype), None if places is None else scores.take(places)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, entries: Tensor | None) -> tuple[Any, ...]:
@@ -119,7 +118,7 @@ class _Partition(torch.autograd.Function):
             scale = upstream.masked_fill(totals.isneginf(), 0).to(found.dtype)
             gradient = found * scale.view(-1, *[1] * (found.dim() - 1))
         else:
-            gradient = kernels().share_out(scores, ctx.frame, ctx.mass, upstream)
+            gradient = kernels().share_out(scores, ctx.frame, ctx.cells, upstream)
         if entries is not None:
             gradient.view(-1).index_add_(0, ctx.places.flatten(), entries.flatten())
         return gradient, None, None, None

@@ -15,10 +15,18 @@ from tensorvine.charts.span.listing import (
     listed_scores,
     sentence_sums,
 )
-from tensorvine.charts.span.masks import open_cells, requiring, sentence_cells
-from tensorvine.charts.span.problem import ABSENT, ANY_LABEL, SpanFrame, Spans, SpanScores
+from tensorvine.charts.span.problem import (
+    ABSENT,
+    ANY_LABEL,
+    SpanFrame,
+    Spans,
+    SpanScores,
+    open_cells,
+    requiring,
+    sentence_cells,
+    to_spans,
+)
 from tensorvine.charts.span.recurrence import inside
-from tensorvine.charts.span.trees import to_spans
 from tensorvine.semirings import KBest, Log, Max, Sample, Semiring
 
 # Samples are drawn in rounds whose graphs hold about this many terms.

@@ -259,7 +259,7 @@ def _inside_spans(layout: VineLayout, memory: VineMemory, tangent: VineMemory) -
 @routine
 def _outside_spans(layout: VineLayout, memory: VineMemory, tangent: VineMemory) -> None:
     chart = _wide(memory.chart, tangent.chart)
-    marginals, derivatives = chart.cells.mass, chart.d_marginal
+    marginals, derivatives = chart.cells.marginal, chart.d_marginal
     for strip in range(0, row_size(layout, 0), STRIP):
         for width in range(layout.k, 0, -1):
             end = min(strip + STRIP, row_size(layout, width))
@@ -302,7 +302,7 @@ def _walk_lanes(layout: VineLayout, spine: DualCells, chart: DualCells, inside: 
         for word in range(layout.stop - 1, layout.start - 1, -1):
             for step in range(2 * layout.states, -1, -1):
                 at, rule = _spine_step(layout, word, step)
-                marginal, d_marginal = spine.cells.mass[at], spine.d_marginal[at]
+                marginal, d_marginal = spine.cells.marginal[at], spine.d_marginal[at]
                 dual_outside_step(spine, chart, at, rule, marginal, d_marginal, deep)
 
 

@@ -4,16 +4,15 @@ Arcs and root may both carry a last label axis, which is summed out before a ker
 """
 
 import math
-from functools import partial
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.charts.chart import ChartOps, Totals, label_log_probs, numba_module
+from tensorvine.charts.gradients import need_gradient
 from tensorvine.charts.vine import parses, tensor
-from tensorvine.charts.vine.band import at_heads, cleaned
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.vine.problem import VineFrame, VineScores, at_heads, cleaned
 from tensorvine.semirings import Log, Max, Semiring
 
 Heads = Int[Tensor, "*draws batch words"]
@@ -67,7 +66,7 @@ class VineOps(ChartOps):
         if backend != "cpu" or not plain:
             return tensor.k_best(scores, frame, count)[:2]
         totals, heads = numba_module("vine.ranking").k_best(scores, frame, count)
-        if scores.need_gradient():
+        if need_gradient(scores):
             # The parts add only their gradient: summing them anew could round ties out of order.
             roots = scores.root[..., 0].where(heads == 0, 0)
             parts = at_heads(scores.arcs, heads, frame).where(heads > 0, roots)
@@ -75,12 +74,12 @@ class VineOps(ChartOps):
         return totals, heads
 
 
-def _by_label(mass: Float[Tensor, "*parts"], scores: Float[Tensor, "*parts labels"]) -> Tensor:
+def _by_label(found: Float[Tensor, "*parts"], scores: Float[Tensor, "*parts labels"]) -> Tensor:
     """Share each part's probability among its labels."""
-    shares = mass[..., None] * label_log_probs(scores).exp()
+    shares = found[..., None] * label_log_probs(scores).exp()
     # No gradient, not even NaN, may enter through a part that no parse uses.
     return shares.masked_fill((shares == 0) | (scores == -math.inf), 0)
 
 
 CHART = VineOps().register()
-best, kernels = CHART.best, partial(CHART.module, "cpu")
+best = CHART.best

@@ -5,16 +5,20 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorvine.charts.gradients import widest_float
-from tensorvine.charts.vine.band import at_heads, keep, open_words, slot_arcs
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.vine.problem import (
+    VineFrame,
+    VineScores,
+    at_heads,
+    keep,
+    open_words,
+    slot_arcs,
+)
 
 
 def score(
     scores: VineScores, frame: VineFrame, heads: Int[Tensor, "batch words"]
 ) -> Float[Tensor, " batch"]:
-    """Sum the parts of whole parses, in the widest float. Other heads give arbitrary values."""
-    words = heads.shape[1]
-    heads = heads.where(open_words(frame, words), -1)
+    """Sum the parts of whole parses, padded with -1, in the widest float. Others are arbitrary."""
     attached, is_root = heads > 0, heads == 0
     states = _root_states(frame, is_root, scores.root.shape[2])
     parts = [

@@ -9,10 +9,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.gradients import recordable, recording, variable, widest_float
-from tensorvine.charts.vine.band import banded, cleaned
+from tensorvine.charts.gradients import need_gradient, recordable, recording, variable, widest_float
 from tensorvine.charts.vine.parses import read_marks
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.vine.problem import VineFrame, VineScores, banded, cleaned
 from tensorvine.charts.vine.recurrence import (
     SpineWords,
     VineWeights,
@@ -46,7 +45,7 @@ def log_partition(scores: VineScores, frame: VineFrame) -> Float[Tensor, " batch
 
 def marginals(scores: VineScores, frame: VineFrame) -> tuple[Float[Tensor, " batch"], VineScores]:
     """Return the log partition and each part's probability, both differentiable."""
-    connected = scores.need_gradient()
+    connected = need_gradient(scores)
     with recording():
         parts = scores.map(lambda part: variable(part, connected=connected))
         totals = log_partition(parts, _recordable(frame))
@@ -69,12 +68,11 @@ def k_best(
 ) -> tuple[
     Float[Tensor, "count batch"], Int[Tensor, "count batch words"], Int[Tensor, "count batch words"]
 ]:
-    """VineScores, which are differentiable, then heads and labels, best first."""
-    return _chosen_parses(scores, frame, KBest(count), connected=scores.need_gradient())
+    """Return differentiable scores, heads and labels, best first."""
+    return _chosen_parses(scores, frame, KBest(count), connected=need_gradient(scores))
 
 
 def sample(scores: VineScores, frame: VineFrame, draws: int) -> Int[Tensor, "draws batch words"]:
-    """Return differentiable scores, heads and labels, best first."""
     step = max(1, _TERMS_PER_ROUND // max(1, scores.arcs.numel() * (frame.k + 1)))
     rounds = [frame.lengths.new_empty(0, *scores.arcs.shape[:2])]
     for done in range(0, draws, step):

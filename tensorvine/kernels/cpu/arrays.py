@@ -11,7 +11,7 @@ from tensorvine.kernels.cpu.vectors import LANES, pointer, view
 
 Floats = NDArray[np.floating[Any]]
 Doubles = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.integer[Any]]
 
 FLOAT64, INT32, INT64 = np.dtype(np.float64), np.dtype(np.int32), np.dtype(np.int64)
 # An empty array stands for an absent one, as None would make numba compile another kernel.
@@ -21,6 +21,11 @@ NO_INTEGERS = np.empty(0, INT64)
 def flat(tensor: Tensor) -> NDArray[Any]:
     """Return a tensor's elements as a contiguous vector, which is a copy only if it must be."""
     return tensor.numpy(force=True).ravel()
+
+
+def longest_first(lengths: Integers) -> NDArray[np.int64]:
+    """Order the sentences so that the threads finish together."""
+    return (-lengths).argsort(kind="stable")
 
 
 @inlined

@@ -99,8 +99,8 @@ def dual_outside_step(
         term = term_weight(xs.cells, ys.cells, x, y, top)
         share = term * marginal
         change = term * d_marginal + share * (xs.expected[x] - expected + ys.expected[y])
-        xs.cells.mass[x] += share
-        ys.cells.mass[y] += share
+        xs.cells.marginal[x] += share
+        ys.cells.marginal[y] += share
         xs.d_marginal[x] += change
         ys.d_marginal[y] += change
         x, y = rule.x + t * rule.x_step, rule.y + t * rule.y_step

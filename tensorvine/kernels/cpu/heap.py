@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensorvine.kernels.cpu.arrays import Floats, Integers
 from tensorvine.kernels.cpu.compiling import inlined
-from tensorvine.kernels.cpu.workspace import Floats, Integers
 
 # Places are unsigned, which spares numba its check for a negative index.
 unsigned: Any = np.uint64

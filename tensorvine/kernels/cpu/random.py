@@ -7,9 +7,9 @@ from tensorvine.kernels.cpu.arrays import Integers
 from tensorvine.kernels.cpu.compiling import inlined
 
 
-def draw_seeds(samples: int) -> Integers:
+def draw_seeds(*samples: int) -> Integers:
     """Draw a seed for each sample, so that no sample depends on which thread or job makes it."""
-    return torch.randint(2**62, (samples,), device="cpu").numpy()
+    return torch.randint(2**62, samples, device="cpu").numpy()
 
 
 @inlined

@@ -39,7 +39,7 @@ class Cells(NamedTuple):
 
     exponent: View
     mantissa: View
-    mass: View  # the marginal: the probability that a parse uses the cell
+    marginal: View  # the probability that a parse uses the cell
     summing: bool  # False for Viterbi search, which touches the exponents only
 
 
@@ -137,13 +137,13 @@ def outside_step(xs: Cells, ys: Cells, at: int, rule: RuleTerms, marginal: Vecto
         total = maximum(_total(xs, ys, rule, top), SMALLEST_TOTAL)
     unit = marginal / total
     share = unit * term_weight(xs, ys, rule.lead_x, rule.lead_y, top)
-    xs.mass[rule.lead_x] += share
-    ys.mass[rule.lead_y] += share
+    xs.marginal[rule.lead_x] += share
+    ys.marginal[rule.lead_y] += share
     for t in range(rule.run):
         x, y = rule.x + t * rule.x_step, rule.y + t * rule.y_step
         share = unit * term_weight(xs, ys, x, y, top)
-        xs.mass[x] += share
-        ys.mass[y] += share
+        xs.marginal[x] += share
+        ys.marginal[y] += share
 
 
 @inlined

@@ -1,10 +1,13 @@
-"""Gives each thread of a kernel its own copy of a named tuple of scratch arrays.
+"""Working memory for kernels, kept between calls so that its pages are not faulted in each time.
 
-The named tuple declares an array's type and shape with jaxtyping, as `Int64[np.ndarray, "k+1 2"]`.
-Python calls `plan` with the sizes and then `allocate`, and each thread calls `own_copy`.
+A thread's memory is a named tuple, which declares each array's type and shape with jaxtyping, as
+`Int64[np.ndarray, "k+1 2"]`. Python calls `plan` with the sizes and then `allocate`, and each
+thread calls `own_copy`. The vine and span charts take plain `scratch_rows` instead, as their calls
+are so short that a new plan for each batch would show.
 """
 
 import math
+import threading
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -13,13 +16,33 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from tensorvine.kernels.cpu.scratch import CACHE_LINE, scratch
-
-Floats = NDArray[np.floating[Any]]
-Integers = NDArray[np.integer[Any]]
-
+CACHE_LINE = 64
+_LARGEST_KEPT = 64 << 20
+_kept = threading.local()
 # Planning would otherwise take as long as parsing a short sentence.
 _remembered: Any = lru_cache(maxsize=1024)
+
+
+def scratch(size: int) -> NDArray[np.uint8]:
+    """Return uninitialised bytes that start on a cache line, valid until this thread asks again."""
+    memory: NDArray[np.uint8] | None = getattr(_kept, "memory", None)
+    if memory is None or len(memory) < size:
+        memory = np.empty(size + CACHE_LINE, dtype=np.uint8)
+        memory = memory[-memory.ctypes.data % CACHE_LINE :]
+        if size <= _LARGEST_KEPT:
+            _kept.memory = memory
+    return memory[:size]
+
+
+def scratch_rows(threads: int, *rows: tuple[int, np.dtype[Any]]) -> list[NDArray[Any]]:
+    """Divide the scratch into an array for each (size, dtype), with a row for each thread."""
+    memory = scratch(threads * sum([size * dtype.itemsize for size, dtype in rows]))
+    arrays: list[NDArray[Any]] = []
+    start = 0
+    for size, dtype in rows:
+        arrays.append(np.ndarray((threads, size), dtype, memory, start))
+        start += threads * size * dtype.itemsize
+    return arrays
 
 
 class Workspace(NamedTuple):

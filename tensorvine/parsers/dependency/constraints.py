@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorvine.charts.vine import ops
-from tensorvine.charts.vine.band import at_heads, open_slots, open_words, slot_arcs
-from tensorvine.charts.vine.problem import VineScores
+from tensorvine.charts.vine.problem import VineScores, at_heads, open_slots, open_words, slot_arcs
 from tensorvine.constraints import Decisions, HeadTagger
 from tensorvine.constraints.decisions import FREE
 from tensorvine.constraints.tagger import Words

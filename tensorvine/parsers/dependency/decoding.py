@@ -13,8 +13,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.vine.band import at_heads
-from tensorvine.charts.vine.problem import VineFrame
+from tensorvine.charts.vine.problem import VineFrame, at_heads
 from tensorvine.parsers.base import Request
 from tensorvine.parsers.dependency.base import ArcScores, Heads
 from tensorvine.parsers.dependency.given_heads import held_to_given, with_all_given

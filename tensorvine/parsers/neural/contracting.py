@@ -15,7 +15,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.vine.band import keep, open_slots, open_words
+from tensorvine.charts.vine.problem import keep, open_slots, open_words
 from tensorvine.contraction import Cascade, LimitError, Parse
 from tensorvine.parsers.dependency.base import ArcScores, Heads
 from tensorvine.parsers.dependency.decoding import ChartSearch

@@ -9,8 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 
-from tensorvine.charts.vine.band import keep, open_slots
-from tensorvine.charts.vine.problem import VineFrame
+from tensorvine.charts.vine.problem import VineFrame, keep, open_slots
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.recurrent import fastest
 from tensorvine.metrics import AttachmentScores

@@ -24,7 +24,7 @@ from tensorvine.parsers.config import (
     key,
 )
 from tensorvine.parsers.phrase.masking import MaskConfig
-from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine, Pruning
+from tensorvine.search.grammar import Beam, BestFirst, CoarseToFine, Pruning
 
 # Each pruned search's keys, in the order of its settings, and what auto stands for.
 _SEARCHES: dict[str, tuple[type[Pruning], dict[str, float]]] = {

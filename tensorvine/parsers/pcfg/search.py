@@ -18,7 +18,7 @@ from tensorvine.parsers.base import State
 from tensorvine.parsers.pcfg.config import PcfgConfig
 from tensorvine.parsers.pcfg.estimation import estimate
 from tensorvine.parsers.pcfg.lexicon import Lexicon
-from tensorvine.search.grammar.settings import Pruning
+from tensorvine.search.grammar import Pruning
 from tensorvine.treebank import Phrase, Sentence
 from tensorvine.treebank.sentences import make_phrase
 

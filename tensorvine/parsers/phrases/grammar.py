@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Int
 
-from tensorvine.charts.headed.layout import HEAD, NEXT, Grid
-from tensorvine.charts.headed.rules import LEFT, RIGHT, grammar
+from tensorvine.charts.headed.rules import HEAD, LEFT, NEXT, RIGHT, Grid, grammar
 from tensorvine.parsers.base import State
 from tensorvine.parsers.phrases.binarising import BARE_WORD, Labels, Production
 

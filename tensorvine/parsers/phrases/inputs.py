@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from tensorvine.charts.headed import ops
-from tensorvine.charts.headed.layout import Grid
+from tensorvine.charts.headed.rules import Grid
 from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.sentences import escaped
 from tensorvine.treebank.transforms import find_cycle, lift_at_once

@@ -13,9 +13,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorvine.charts.headed.layout import TAKEN
 from tensorvine.charts.headed.ops import Forest
-from tensorvine.charts.headed.rules import LEFT, RIGHT
+from tensorvine.charts.headed.rules import LEFT, RIGHT, TAKEN
 from tensorvine.corpus.batches import in_batches
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError

@@ -10,9 +10,20 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import dropout, embedding
 
-from tensorvine.charts.headed.layout import EDGE, HEAD, LATEST, NEXT, REMAINING, TAKEN, Grid
 from tensorvine.charts.headed.ops import Forest
-from tensorvine.charts.headed.rules import KINDS, LEFT, RIGHT, HeadedGrammar
+from tensorvine.charts.headed.rules import (
+    EDGE,
+    HEAD,
+    KINDS,
+    LATEST,
+    LEFT,
+    NEXT,
+    REMAINING,
+    RIGHT,
+    TAKEN,
+    Grid,
+    HeadedGrammar,
+)
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.inputs import Words
 

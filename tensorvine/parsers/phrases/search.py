@@ -10,8 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorvine.charts.headed import ops
-from tensorvine.charts.headed.layout import EDGE, HEAD, TAKEN, Grid
-from tensorvine.charts.headed.rules import UNARY
+from tensorvine.charts.headed.rules import EDGE, HEAD, TAKEN, UNARY, Grid
 from tensorvine.parsers.phrases.binarising import Fitting, Labels
 from tensorvine.parsers.phrases.config import PhrasesConfig
 from tensorvine.parsers.phrases.grammar import PhraseRules

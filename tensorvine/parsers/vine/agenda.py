@@ -6,16 +6,16 @@ import torch
 
 from tensorvine.parsers.dependency.base import ArcScores, Heads
 from tensorvine.parsers.dependency.decoding import ChartSearch
-from tensorvine.search.vine import best_first
-from tensorvine.search.vine.automata import (
+from tensorvine.search.vine import (
     HeadAutomata,
     RootAutomaton,
+    best_first,
     bigram_roots,
     by_head,
     one_root,
     valence_automata,
 )
-from tensorvine.search.vine.items import ItemSpace, goal
+from tensorvine.search.vine.kernels import ItemSpace, goal
 from tensorvine.treebank import Sentence
 
 STATES = {"A": 1, "B": 2, "C": 2}

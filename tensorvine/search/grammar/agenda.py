@@ -13,6 +13,8 @@ from jaxtyping import Float64, Int64, UInt32
 from tensorvine.charts.grammar.indexes import signed
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.heap import Heap, pop, push
+from tensorvine.kernels.cpu.vectors import bit_count
+from tensorvine.search.grammar import BestFirst
 from tensorvine.search.grammar.items import (
     FULL,
     NONE,
@@ -23,13 +25,11 @@ from tensorvine.search.grammar.items import (
     TagLattice,
     cell_number,
     cell_state,
-    count_bits,
     estimate_right,
     pack,
     put,
     unpack,
 )
-from tensorvine.search.grammar.settings import BestFirst
 from tensorvine.search.grammar.tables import BoundaryModel, PairedRules
 
 # The lists of finished items at each word: the complete ones that start there, and all that stop.
@@ -90,7 +90,7 @@ def _finish(
             first, second = items.symbol[np.uint64(left)], items.symbol[np.uint64(right)]
             siblings, bit = rules.siblings[second >> 6, first], 1 << (second & 63)
             if siblings & bit and agenda.slot[other] != _REPLACED:
-                pair = rules.first_pair[second >> 6, first] + count_bits(siblings & (bit - 1))
+                pair = rules.first_pair[second >> 6, first] + bit_count(siblings & (bit - 1))
                 begin, end = unpack(items.span[left])[0], unpack(items.span[right])[1]
                 # The state is also the number of kinds of rule that the cell takes.
                 kinds = cell_state(sentence, begin, end)

@@ -12,7 +12,8 @@ from jaxtyping import Float32, Float64, Int64, UInt32
 
 from tensorvine.charts.grammar.indexes import Integers, Table
 from tensorvine.kernels.cpu.compiling import inlined, routine
-from tensorvine.kernels.cpu.vectors import lane_bits, lowest_lane, view
+from tensorvine.kernels.cpu.vectors import bit_count, lane_bits, lowest_lane, view
+from tensorvine.search.grammar import Beam
 from tensorvine.search.grammar.items import (
     CLOSED,
     FULL,
@@ -25,13 +26,11 @@ from tensorvine.search.grammar.items import (
     cell_state,
     column_height,
     column_start,
-    count_bits,
     estimate_right,
     pack,
     put,
     unpack,
 )
-from tensorvine.search.grammar.settings import Beam
 from tensorvine.search.grammar.tables import BITS, LANES, BoundaryModel, PairedRules, Singles
 
 
@@ -99,7 +98,7 @@ def _join(
                 met = siblings & present
                 while met:
                     lane = lowest_lane(met)
-                    lower = count_bits(siblings & ((met & -met) - 1))
+                    lower = bit_count(siblings & ((met & -met) - 1))
                     met &= met - 1
                     pair = np.uint64(rules.first_pair[chunk, symbol] + lower)
                     right = chart.column_items[index, np.uint64(BITS * chunk + lane)]
@@ -147,7 +146,7 @@ def _rank(chart: BeamChart, listed: int, floor: float, width: int) -> int:
     for index in range(listed):
         symbol, better = chart.symbols[index], 0
         for block in range(0, listed, LANES):
-            better += count_bits(lane_bits(merits[block] > chart.ranked[index]))
+            better += bit_count(lane_bits(merits[block] > chart.ranked[index]))
         chart.symbols[np.uint64(kept)] = symbol
         chart.score[symbol] = chart.score[symbol] if better < width else -math.inf
         kept += better < width

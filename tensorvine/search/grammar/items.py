@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float32, Float64, Int64, UInt32
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from tensorvine.charts.grammar.indexes import Floats, Integers, signed
-from tensorvine.charts.grammar.masks import Cell
+from tensorvine.charts.grammar.problem import Cell
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.vectors import maximum, view
 from tensorvine.search.grammar.tables import LANES, BoundaryModel, PairedRules, Singles
@@ -130,11 +129,6 @@ def read_words(
                 scores[entry, path] = best + scores[entry, OWN]
     for start in range(length):
         _estimate_side(sentence, boundaries.before, start - 1, FORWARD, sentence.left, start)
-
-
-@intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    return bits(bits), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @inlined

@@ -12,11 +12,20 @@ from torch import Tensor
 
 from tensorvine.charts.grammar.indexes import Floats, Integers
 from tensorvine.charts.grammar.problem import GrammarFrame, Nodes
+from tensorvine.kernels.cpu.arrays import longest_first
 from tensorvine.kernels.cpu.compiling import inlined
 from tensorvine.kernels.cpu.heap import Heap
 from tensorvine.kernels.cpu.threads import ParallelKernel
 from tensorvine.kernels.cpu.workspace import Workspace, allocate, own_copy, plan, reserve
-from tensorvine.search.grammar import agenda, beam, posteriors
+from tensorvine.search.grammar import (
+    Beam,
+    BestFirst,
+    CoarseToFine,
+    Pruning,
+    agenda,
+    beam,
+    posteriors,
+)
 from tensorvine.search.grammar.items import (
     FULL,
     NONE,
@@ -29,7 +38,6 @@ from tensorvine.search.grammar.items import (
     read_words,
     write_nodes,
 )
-from tensorvine.search.grammar.settings import Beam, BestFirst, CoarseToFine, Pruning
 from tensorvine.search.grammar.tables import (
     LANES,
     BoundaryModel,
@@ -110,7 +118,7 @@ class PrunedSearch:
         cells = np.zeros((size * with_cells, frame.words, frame.words), np.int8)
         given = words.double().contiguous().numpy(), lengths, frame.k, _flags(frame)
         fixed = self._rules, self._boundaries, *given, totals, built, nodes, cells
-        rows = (-lengths).argsort(kind="stable")  # longest first, so the threads finish together
+        rows = longest_first(lengths)
         for items in _ITEMS:
             if not len(rows):
                 break

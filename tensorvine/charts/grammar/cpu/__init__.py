@@ -21,6 +21,8 @@ from tensorvine.charts.grammar.cpu.layout import (
 )
 from tensorvine.charts.grammar.indexes import Integers
 from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
+from tensorvine.kernels.cpu.arrays import longest_first
+from tensorvine.kernels.cpu.random import draw_seeds
 from tensorvine.kernels.cpu.workspace import allocate
 
 # How many weights will be live is not known beforehand. A chart that outgrows its share of this
@@ -61,9 +63,7 @@ def best(scores: GrammarScores, frame: GrammarFrame) -> tuple[Float[Tensor, " ba
 
 
 def sample(scores: GrammarScores, frame: GrammarFrame, draws: int) -> Nodes:
-    # A seed for each sample, so that the result does not depend on the threads.
-    seeds = torch.randint(2**62, (draws, len(frame.lengths)), device="cpu").numpy()
-    nodes = _no_nodes(frame, draws)
+    seeds, nodes = draw_seeds(draws, len(frame.lengths)), _no_nodes(frame, draws)
     _run(pick_derivations, scores, frame, summing=True, seeds=seeds, nodes=nodes)
     return torch.from_numpy(nodes)
 
@@ -99,7 +99,7 @@ def _run(
     tables, batch = frame.grammar._index(make_tables), _batch(scores, frame)
     at, lengths = frame.grammar._index(make_offsets, scores.nodes is not None), batch.lengths
     totals, counts = np.empty(len(lengths)), np.zeros((len(lengths), 3), np.int64)
-    rows = (-lengths).argsort(kind="stable")  # longest first, so that the threads finish together
+    rows = longest_first(lengths)
     planes, reservation = 3 if summing else 1, _FIRST_RESERVATION
     while len(rows):
         threads, words = min(torch.get_num_threads(), len(rows)), int(lengths[rows[0]])

@@ -1,10 +1,10 @@
 """Computes one cell from the chart, in scratch that is left clean for the next.
 
 The chart keeps only a cell's result. The outside pass and the backtrace compute the cell again,
-and the outside pass then runs the same steps `outward`, last first, to share out the cell's mass.
+and the outside pass then runs the same steps `outward`, last first, to share out its marginal.
 
 Weights are those of `kernels.cpu.sums`, but here the terms of a sum may come in any order. A
-weight's *mass* is its marginal: the probability that a derivation uses it.
+weight's marginal is the probability that a derivation uses it.
 
 The lists let flat loops run over a cell's tiles, rules and symbols. The obvious ways to build them
 are several times slower. A short inner loop for each tile is mispredicted nearly every time. And
@@ -68,7 +68,7 @@ def clear(cells: Cells, at: int) -> None:
     cells.exponent[at] = -math.inf
     if cells.summing:
         cells.mantissa[at] = 0.0
-        cells.mass[at] = 0.0
+        cells.marginal[at] = 0.0
 
 
 @inlined
@@ -92,7 +92,7 @@ def copy_normalised(cells: Cells, at: int, source: int) -> None:
     if cells.summing:
         exponent += binary_exponent(cells.mantissa[source])
         cells.mantissa[at] = binary_mantissa(cells.mantissa[source])
-        cells.mass[at] = 0.0
+        cells.marginal[at] = 0.0
     cells.exponent[at] = exponent
 
 
@@ -113,18 +113,18 @@ def _add(cells: Cells, at: int, exponent: Vector, mantissa: Vector) -> None:
 
 @inlined
 def _share(cells: Cells, at: int, exponent: Vector, mantissa: Vector) -> Vector:
-    """Return one term's part of the mass of a sum."""
-    unit = cells.mass[at] / maximum(cells.mantissa[at], 1e-300)
+    """Return one term's part of a sum's marginal."""
+    unit = cells.marginal[at] / maximum(cells.mantissa[at], 1e-300)
     return unit * mantissa * power_of_two(exponent - cells.exponent[at])
 
 
 @inlined
 def term(cells: Cells, at: int, x: int, outward: bool) -> None:
-    """Add weight x to the sum `at`; or if `outward`, credit x with its share of the mass."""
+    """Add weight x to the sum `at`; or if `outward`, credit x with its share of the marginal."""
     if not cells.summing:
         cells.exponent[at] = maximum(cells.exponent[x], cells.exponent[at])
     elif outward:
-        cells.mass[x] += _share(cells, at, cells.exponent[x], cells.mantissa[x])
+        cells.marginal[x] += _share(cells, at, cells.exponent[x], cells.mantissa[x])
     else:
         _add(cells, at, cells.exponent[x], cells.mantissa[x])
 
@@ -139,15 +139,15 @@ def product(cells: Cells, at: int, x: int, one: Cells, factor: int, outward: boo
     mantissa = cells.mantissa[x] * first_lane(one.mantissa[factor])
     if outward:
         share = _share(cells, at, exponent, mantissa)
-        cells.mass[x] += share
-        one.mass[factor] += lane_sum(share)
+        cells.marginal[x] += share
+        one.marginal[factor] += lane_sum(share)
     else:
         _add(cells, at, exponent, mantissa)
 
 
 @inlined
-def mass(one: Cells, at: int) -> float:
-    return float(first_lane(one.mass[at]))
+def marginal(one: Cells, at: int) -> float:
+    return float(first_lane(one.marginal[at]))
 
 
 @intrinsic

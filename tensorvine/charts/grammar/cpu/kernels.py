@@ -23,7 +23,7 @@ from tensorvine.charts.grammar.cpu.cell import (
     compute_cell,
     copy_normalised,
     live_lanes,
-    mass,
+    marginal,
     rule_kinds,
     set_score,
     sum_pairs,
@@ -229,17 +229,17 @@ def inside(
 
 @inlined
 def _collect(tables: TiledRules, chart: CykChart, record: int) -> bool:
-    """Move a stored cell's mass to the current cell. Return whether there is any."""
+    """Move a stored cell's marginals to the current cell. Return whether there is any."""
     one, right, tiles = chart.one, chart.records[record, RIGHT], chart.records[record, TILES]
     any_mass = False
     for entry in range(right, chart.records[record, END]):
-        if mass(one, entry) > 0:
+        if marginal(one, entry) > 0:
             any_mass = True
             if entry < tiles:
                 symbol = tables.symbol_of_lane[entry - right]
             else:
                 symbol = tables.tile_symbol[chart.tile_at[entry]]
-            one.mass[symbol_at(tables, chart, symbol)] += one.mass[entry]
+            one.marginal[symbol_at(tables, chart, symbol)] += one.marginal[entry]
     return any_mass
 
 
@@ -250,21 +250,23 @@ def _down_one_level(tables: TiledRules, chart: CykChart, level: int, levels: int
         term(many, chart.at.final + block, nodes + block, True)
         lanes = live_lanes(many, nodes + block) if level + 1 < levels else 0
         apply_unaries(tables, chart, level, block, lanes, True)
-        many.mass[level_at(tables, chart.at.bottom, level) + block] = many.mass[nodes + block]
+        many.marginal[level_at(tables, chart.at.bottom, level) + block] = many.marginal[
+            nodes + block
+        ]
 
 
 @inlined
 def _store(chart: CykChart, region: int, marginals: Floats) -> None:
     for index in range(len(marginals)):
-        marginals[index] = mass(chart.one, region + index)
+        marginals[index] = marginal(chart.one, region + index)
 
 
 @inlined
 def _take_rules(chart: CykChart, region: int, marginals: Floats, rows: Table) -> None:
     for index in range(len(rows)):
         if rows[index] != NONE:
-            marginals[rows[index]] = mass(chart.one, region + index)
-        chart.one.mass[region + index] = 0.0
+            marginals[rows[index]] = marginal(chart.one, region + index)
+        chart.one.marginal[region + index] = 0.0
 
 
 @routine
@@ -273,7 +275,7 @@ def outside(
 ) -> None:
     """Write the marginals of a sentence that has a derivation. They must be zero before."""
     at, row = chart.at, sentence.row
-    chart.one.mass[at.total] = 1.0
+    chart.one.marginal[at.total] = 1.0
     for start in range(sentence.length):
         for stop in range(start + row_length(batch, sentence, start) - 1, start - 1, -1):
             is_top = stop - start == sentence.length - 1
@@ -298,7 +300,7 @@ def outside(
     _take_rules(chart, at.unary, found.unary[row], tables.unary_row)
     _store(chart, at.root, found.root[row])
     for symbol in range(tables.complete):
-        chart.one.mass[at.root + symbol] = 0.0
+        chart.one.marginal[at.root + symbol] = 0.0
 
 
 class RunningChoice(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Float64, Int64, UInt8, UInt32
 from numpy.typing import NDArray
 
 from tensorvine.charts.grammar.indexes import Floats, Integers, Table, group_starts, left_binarised
-from tensorvine.charts.grammar.masks import Cell
+from tensorvine.charts.grammar.problem import Cell
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.kernels.cpu.compiling import inlined
 from tensorvine.kernels.cpu.sums import Cells

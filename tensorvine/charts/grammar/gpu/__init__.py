@@ -16,8 +16,7 @@ from torch import Tensor
 from tensorvine.charts.grammar.gpu.backtrace import trace_back
 from tensorvine.charts.grammar.gpu.inside import fill_chart
 from tensorvine.charts.grammar.gpu.tables import make_expansions, make_tables
-from tensorvine.charts.grammar.masks import Cell
-from tensorvine.charts.grammar.problem import GrammarFrame, GrammarScores, Nodes
+from tensorvine.charts.grammar.problem import Cell, GrammarFrame, GrammarScores, Nodes
 from tensorvine.charts.grammar.rules import Grammar
 from tensorvine.kernels.gpu.launch import launch
 from tensorvine.kernels.gpu.scratch import scratch

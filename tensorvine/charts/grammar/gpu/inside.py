@@ -7,7 +7,7 @@ Blocks are [cells, lanes]. A cell keeps its first `kept` slots in the chart, and
 import triton
 import triton.language as tl
 
-from tensorvine.charts.grammar.masks import Cell
+from tensorvine.charts.grammar.problem import Cell
 from tensorvine.kernels.gpu.launch import kernel
 from tensorvine.kernels.gpu.sums import NOTHING, finite
 

@@ -33,7 +33,7 @@ def log_partition(scores: SpanScores, frame: SpanFrame) -> Float[Tensor, " batch
 
 def cell_marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], Floats]:
     """Return the log partition and each cell's probability, flat."""
-    return _sum(scores, frame, len(scores) * frame.words**2)
+    return _sum(scores, frame, scores.shape[0] * frame.words**2)
 
 
 def marginals(scores: SpanScores, frame: SpanFrame) -> tuple[Float[Tensor, " batch"], SpanScores]:
@@ -95,8 +95,9 @@ def _sum(
 def _pick(
     scores: SpanScores, frame: SpanFrame, seeds: Integers, draws: tuple[int, ...]
 ) -> tuple[Float[Tensor, " batch"], Spans]:
-    batch, totals = as_batch(scores, frame), np.empty(len(scores))
-    cells, labels = np.empty((2, *draws, len(totals), 2 * frame.words - 1), dtype=np.int64)
+    batch, totals = as_batch(scores, frame), np.empty(scores.shape[0])
+    shape = (*draws, len(totals), 2 * frame.words - 1)
+    cells, labels = np.empty(shape, np.int64), np.empty(shape, np.int64)
     # In float32, a sum of large scores is too coarse to tell the best tree from the next.
     plan = make_plan(batch, FLOAT64)
     task = SpanPickTask(batch, plan, totals, seeds, cells.ravel(), labels.ravel())

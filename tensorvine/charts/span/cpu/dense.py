@@ -126,7 +126,7 @@ def load_dense(batch: SpanBatch, members: Integers, chart: DenseChart, totals: D
         for at in range(row, row + row_size(chart, width) + LANES, LANES):
             cells.exponent[at] = -np.inf
             if chart.summing and batch.labels > 1:
-                cells.mass[at] = 1.0
+                cells.marginal[at] = 1.0
         cells.mantissa[at] = 1.0
     for sentence in members:
         totals[sentence] = 0
@@ -154,8 +154,8 @@ def _inside(chart: DenseChart, labelled: bool) -> None:
             exponentiate(cells, span)
             if chart.summing:
                 if labelled:
-                    cells.mantissa[span] = cells.mantissa[span] * cells.mass[span]
-                cells.mass[span] = 0.0
+                    cells.mantissa[span] = cells.mantissa[span] * cells.marginal[span]
+                cells.marginal[span] = 0.0
             if width and lane_bits(cells.exponent[span] > -np.inf):
                 # span(i, j) = weight(i, j) * sum over m of span(i, m) * span(m + 1, j)
                 inside_step(cells, cells, span + 3 * chart.pitch, split_rule(chart, width, at))
@@ -168,7 +168,7 @@ def _outside(chart: DenseChart) -> None:
     for width in range(chart.words - 1, 0, -1):
         for at in range(0, row_size(chart, width), LANES):
             span = row_start(chart, width) + at
-            marginal = cells.mass[span]
+            marginal = cells.marginal[span]
             if lane_bits(marginal > 0.0):
                 rule = split_rule(chart, width, at)
                 outside_step(cells, cells, span + 3 * chart.pitch, rule, marginal)

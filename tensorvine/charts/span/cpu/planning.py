@@ -9,11 +9,19 @@ from numpy.typing import NDArray
 from tensorvine.charts.span.cpu.dense import dense_size
 from tensorvine.charts.span.cpu.scores import SpanBatch, open_bits, row_place
 from tensorvine.charts.span.cpu.sparse import sparse_sizes
-from tensorvine.kernels.cpu.arrays import FLOAT64, INT32, INT64, Doubles, Floats, Integers
+from tensorvine.kernels.cpu.arrays import (
+    FLOAT64,
+    INT32,
+    INT64,
+    Doubles,
+    Floats,
+    Integers,
+    longest_first,
+)
 from tensorvine.kernels.cpu.compiling import inlined, kernel, routine
 from tensorvine.kernels.cpu.groups import LARGEST_GROUP_CELLS, count_cells, count_members
-from tensorvine.kernels.cpu.scratch import scratch_rows
 from tensorvine.kernels.cpu.vectors import LANES, bit_count
+from tensorvine.kernels.cpu.workspace import scratch_rows
 
 # Rough costs in processor cycles: of a cell and of a split in each chart, and of a label.
 _DENSE_CELL, _DENSE_SPLIT, _SPARSE_CELL, _SPARSE_SPLIT, _LABEL = 10, 1, 50, 8, 1
@@ -22,7 +30,7 @@ _WORK_PER_THREAD = 60_000
 
 
 class SpanPlan(NamedTuple):
-    """_Charts j parses sentences `order[bounds[j]:bounds[j + 1]]`. A thread has a row of scratch.
+    """Job j parses sentences `order[bounds[j]:bounds[j + 1]]`. A thread has a row of scratch.
 
     Jobs from `first_sparse` on have one sentence each, with few open cells.
     """
@@ -101,11 +109,11 @@ def _divide(
 
 
 def make_plan(batch: SpanBatch, dtype: np.dtype[Any], copies: int = 1) -> SpanPlan:
-    """Order the jobs longest first, so that the threads finish together.
+    """Divide the sentences into jobs, longest first.
 
     Each thread gets room for `copies` of its largest dense chart, and of the sparse one's doubles.
     """
-    order = (-batch.lengths).argsort(kind="stable")
+    order = longest_first(batch.lengths)
     bounds = np.empty(len(order) + 1, dtype=np.int64)
     jobs, first_sparse, threads, chart, doubles, integers, bits = _divide(
         batch, order, bounds, torch.get_num_threads(), copies

@@ -138,8 +138,8 @@ def _load(batch: SpanBatch, sentence: int, chart: SparseChart) -> bool:
     )
     for at in range(0, count if chart.summing else 0, LANES):
         exponentiate(cells, at)
-        cells.mantissa[at] = cells.mantissa[at] * cells.mass[at]
-        cells.mass[at] = 0.0
+        cells.mantissa[at] = cells.mantissa[at] * cells.marginal[at]
+        cells.marginal[at] = 0.0
     return valid
 
 

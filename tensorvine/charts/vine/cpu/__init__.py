@@ -10,7 +10,6 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorvine.charts.vine.band import arc_steps
 from tensorvine.charts.vine.cpu.kernels import (
     VinePickTask,
     VineSumTask,
@@ -25,7 +24,7 @@ from tensorvine.charts.vine.cpu.planning import (
     VineShape,
     make_plan,
 )
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.vine.problem import VineFrame, VineScores, arc_steps
 from tensorvine.kernels.cpu.arrays import NO_INTEGERS, Doubles, Integers, flat
 from tensorvine.kernels.cpu.random import draw_seeds
 

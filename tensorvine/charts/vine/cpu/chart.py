@@ -284,17 +284,17 @@ def _outside_spans(layout: VineLayout, memory: VineMemory) -> None:
                 right = row(layout, RIGHT_COMPLETE, width) + at
                 left = row(layout, LEFT_COMPLETE, width) + at
                 rule = right_complete_rule(layout, width, at)
-                outside_step(chart, chart, right, rule, chart.mass[right])
+                outside_step(chart, chart, right, rule, chart.marginal[right])
                 rule = left_complete_rule(layout, width, at)
-                outside_step(chart, chart, left, rule, chart.mass[left])
+                outside_step(chart, chart, left, rule, chart.marginal[left])
             for at in range(strip, end, LANES):
                 right, left, under_right, under_left = incomplete_cells(layout, width, at)
-                marginal = chart.mass[right]
+                marginal = chart.marginal[right]
                 if layout.valence:
                     rule = left_between_rule(layout, width, at)
-                    outside_step(chart, chart, under_left, rule, chart.mass[left])
+                    outside_step(chart, chart, under_left, rule, chart.marginal[left])
                 else:
-                    marginal += chart.mass[left]
+                    marginal += chart.marginal[left]
                 outside_step(chart, chart, under_right, between_rule(layout, width, at), marginal)
 
 
@@ -320,12 +320,12 @@ def _outside_spine(layout: VineLayout, spine: Cells, chart: Cells) -> None:
     for word in range(layout.stop - 1, layout.start - 1, -1):
         for state in range(layout.states):
             at = spine_cell(layout, DESCENDING, state, word)
-            outside_step(spine, chart, at, descending_rule(layout, state, word), spine.mass[at])
+            outside_step(spine, chart, at, descending_rule(layout, state, word), spine.marginal[at])
         at = spine_cell(layout, ROOTED, 0, word)
-        outside_step(spine, chart, at, rooted_rule(layout, word), spine.mass[at])
+        outside_step(spine, chart, at, rooted_rule(layout, word), spine.marginal[at])
         for state in range(layout.states):
             at = spine_cell(layout, CLIMBING, state, word)
-            outside_step(spine, chart, at, climbing_rule(layout, state, word), spine.mass[at])
+            outside_step(spine, chart, at, climbing_rule(layout, state, word), spine.marginal[at])
 
 
 # The spine goes word by word, so its vectors are as wide as the group. A width is part of a

@@ -125,7 +125,7 @@ def _backward(
         total = totals[members[lane]]
         end = spine_cell(whole, ROOTED, 0, batch.lengths[members[lane]])
         marginal = 1.0 if np.isfinite(total) else 0.0 if total < 0 else np.nan
-        cells(memory.spine, lane, 1, True).mass[end] = marginal
+        cells(memory.spine, lane, 1, True).marginal[end] = marginal
     for index in range(whole.windows - 1, -1, -1):
         layout = window_layout(whole, index)
         if index < whole.windows - 1:

@@ -13,11 +13,11 @@ from tensorvine.charts.vine.cpu.chart import (
     spine_size,
     stack_size,
 )
-from tensorvine.kernels.cpu.arrays import FLOAT64, INT64, Doubles, Floats, Integers
+from tensorvine.kernels.cpu.arrays import FLOAT64, INT64, Doubles, Floats, Integers, longest_first
 from tensorvine.kernels.cpu.compiling import inlined, kernel
 from tensorvine.kernels.cpu.groups import LARGEST_GROUP_CELLS, count_members, group_for
-from tensorvine.kernels.cpu.scratch import scratch_rows
 from tensorvine.kernels.cpu.vectors import LANES
+from tensorvine.kernels.cpu.workspace import scratch_rows
 
 # Past this many cells, building each window of a chart twice costs less than storing them all.
 _LARGEST_WHOLE_CELLS = 1_000_000
@@ -111,11 +111,11 @@ def make_plan(
     whole: bool,
     copies: int = 1,
 ) -> VinePlan:
-    """Group the sentences longest first, so that the threads finish together.
+    """Divide the sentences into groups, longest first.
 
     A backtrace needs `whole` charts. Each thread gets room for `copies` of its chart and spine.
     """
-    order = (-lengths).argsort(kind="stable")
+    order = longest_first(lengths)
     long = not whole and len(order) and lengths[order[0]] * (k + 1) > _LARGEST_WHOLE_CELLS
     window = _window_words(k) if long else 0
     bounds = np.empty(len(order) + 1, dtype=np.int64)

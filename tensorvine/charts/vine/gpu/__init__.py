@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from triton import next_power_of_2
 
-from tensorvine.charts.vine.band import arc_steps
 from tensorvine.charts.vine.gpu.spans import (
     CHART_TABLES,
     SPINE_TABLES,
@@ -20,7 +19,7 @@ from tensorvine.charts.vine.gpu.spans import (
     trace_heads,
 )
 from tensorvine.charts.vine.gpu.spine import inside_spine, outside_spine
-from tensorvine.charts.vine.problem import VineFrame, VineScores
+from tensorvine.charts.vine.problem import VineFrame, VineScores, arc_steps
 from tensorvine.kernels.gpu.launch import launch_task
 from tensorvine.kernels.gpu.scratch import scratch
 

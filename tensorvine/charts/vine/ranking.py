@@ -1,5 +1,6 @@
-"""Fills a Viterbi chart over the vine's items, and reads parses off it, best first.
+"""The k best parses in numba, for scores with no labels, valence or root model.
 
+The kernel fills one Viterbi chart over the vine's items, and reads the parses off it in order.
 A walk goes down from the last item and takes each item's best term, except at its *detours*. Every
 parse but the best is an earlier one with one more detour, no sooner in the walk than that one's
 last: there it takes the next best term. This reaches each parse exactly once, and what a detour
@@ -9,16 +10,22 @@ loses is known without walking it. So a parse costs one walk, and no item keeps 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64, Int64
+import torch
+from jaxtyping import Float, Float64, Int, Int64
+from torch import Tensor
 
+from tensorvine.charts.vine.problem import VineFrame, VineScores, to_band
+from tensorvine.kernels.cpu.arrays import Floats, Integers, flat, longest_first
 from tensorvine.kernels.cpu.compiling import inlined, routine
 from tensorvine.kernels.cpu.threads import ParallelKernel
-from tensorvine.kernels.cpu.workspace import Floats, Integers, Workspace, own_copy
+from tensorvine.kernels.cpu.workspace import Workspace, allocate, own_copy, plan
 
 RIGHT_HALF, LEFT_HALF, RIGHT_ARC, LEFT_ARC, CLIMBING, DESCENDING = range(6)
 # A detour leaves the parse of some rank, at some step of its walk, by some choice of term.
 _RANK, _STEP, _CHOICE = range(3)
 _NONE = -1
+# Fewer terms than this are done before a second thread has woken.
+_TERMS_PER_THREAD = 10_000
 
 
 class RankingChart(NamedTuple):
@@ -256,3 +263,22 @@ def rank_parses(task: RankingTask, job: int, thread: int) -> None:
         if np.isfinite(best) and search.losses[rank] < np.inf:
             _walk(search, root, rank, task.heads[rank, row])
         task.totals[rank, row] = best - search.losses[rank] if np.isfinite(best) else best
+
+
+def k_best(
+    scores: VineScores, frame: VineFrame, count: int
+) -> tuple[Float[Tensor, "count batch"], Int[Tensor, "count batch words"]]:
+    """Return the `count` best parses' scores, in float64 and with no gradient, and heads."""
+    band, lengths = to_band(scores.arcs, frame, frame.k), flat(frame.lengths)
+    arcs, longest = flat(band).reshape(band.shape), max(lengths.tolist(), default=1)
+    root = flat(scores.root).reshape(arcs.shape[:2])
+    k = min(frame.k, longest - 1)
+    terms = sum(lengths.tolist()) * (k + 1) * (k + count)
+    threads = min(torch.get_num_threads(), len(lengths), terms // _TERMS_PER_THREAD)
+    chart = plan(RankingChart, words=longest, k=k, single_root=frame.single_root)
+    searches = allocate(plan(DetourSearch, words=longest, k=k, count=count, chart=chart), threads)
+    totals = np.empty((count, len(root)))
+    heads = np.full((count, *root.shape), -1, dtype=np.int64)
+    task = RankingTask(arcs, root, lengths, longest_first(lengths), searches, totals, heads)
+    rank_parses(task, len(lengths), searches.threads)
+    return torch.from_numpy(totals), torch.from_numpy(heads)
