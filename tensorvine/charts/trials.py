@@ -126,8 +126,8 @@ def _span_answers(backend: Any, draw: Draws) -> dict[str, Tensor]:
     found = {}
     for name, problem in problems.items():
         found[f"{name} log partition"] = backend.log_partition(*problem)
-        totals, found = backend.marginals(*problem)
-        found[f"{name} marginals"] = torch.cat([totals, found.flatten()])
+        totals, parts = backend.marginals(*problem)
+        found[f"{name} marginals"] = torch.cat([totals, parts.flatten()])
         found[f"{name} max"], spans = backend.best(*problem)
         found[f"{name} mode"] = to_chart(spans, words)
     return found

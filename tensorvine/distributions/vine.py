@@ -128,7 +128,8 @@ class VineCRF(Layer[Parses]):
         """The probability of each arc and root, shaped like the input."""
         inputs = self._inputs
         _, found = self._chart.marginals(*self._problem())
-        arcs, root = found.arcs, found.root.sum(2)
+        arcs = found.arcs
+        root = found.root.squeeze(2) if inputs.transitions is None else found.root.sum(2)
         if inputs.labels is not None:
             arcs = arcs if inputs.arcs.dim() == 4 else arcs[..., 0]
             root = root if inputs.root.dim() == 3 else root[..., 0]

@@ -74,9 +74,9 @@ class VineOps(ChartOps):
         return totals, heads
 
 
-def _by_label(found: Float[Tensor, "*parts"], scores: Float[Tensor, "*parts labels"]) -> Tensor:
+def _by_label(sums: Float[Tensor, "*parts"], scores: Float[Tensor, "*parts labels"]) -> Tensor:
     """Share each part's probability among its labels."""
-    shares = found[..., None] * label_log_probs(scores).exp()
+    shares = sums[..., None] * label_log_probs(scores).exp()
     # No gradient, not even NaN, may enter through a part that no parse uses.
     return shares.masked_fill((shares == 0) | (scores == -math.inf), 0)
 

@@ -21,7 +21,6 @@ from tensorvine.charts.vine.cpu.planning import (
     VineArrays,
     VineBatch,
     VinePlan,
-    VineShape,
     make_plan,
 )
 from tensorvine.charts.vine.problem import VineFrame, VineScores, arc_steps
@@ -81,9 +80,9 @@ def prepare(
     (_, words, states), k, valence = scores.root.shape, frame.k, scores.first is not None
     parts, lengths = flat_parts(scores), flat(frame.lengths)
     root_states = NO_INTEGERS if frame.root_states is None else flat(frame.root_states)
-    shape = VineShape(words, k, states, int(frame.single_root), *arc_steps(scores.arcs, frame))
+    shape = words, k, states, int(frame.single_root), *arc_steps(scores.arcs, frame)
     plan = make_plan(lengths, k, states, valence, parts.arcs.dtype, whole=whole, copies=copies)
-    return VineBatch(parts, lengths, root_states, shape), plan
+    return VineBatch(parts, lengths, root_states, *shape), plan
 
 
 def _sum(scores: VineScores, frame: VineFrame, out: VineArrays) -> Float[Tensor, " batch"]:

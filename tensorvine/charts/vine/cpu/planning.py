@@ -35,23 +35,19 @@ class VineArrays(NamedTuple):
     final: Floats
 
 
-class VineShape(NamedTuple):
-    words: int
-    k: int
-    states: int
-    single_root: int
-    # Where each arc lies: see `band.arc_steps`.
-    origin: int
-    sentence_step: int
-    word_step: int
-    head_step: int
-
-
 class VineBatch(NamedTuple):
     scores: VineArrays
     lengths: Integers
     root_states: Integers  # flat; empty without a root model
-    shape: VineShape
+    words: int
+    k: int
+    states: int
+    single_root: int
+    # Where each arc lies: see `problem.arc_steps`.
+    origin: int
+    sentence_step: int
+    word_step: int
+    head_step: int
 
 
 class VinePlan(NamedTuple):
@@ -132,9 +128,9 @@ def make_plan(
 def open_job(batch: VineBatch, plan: VinePlan, job: int) -> tuple[Integers, VineLayout]:
     """Return a job's sentences and the layout of their chart."""
     members = plan.order[plan.bounds[job] : plan.bounds[job + 1]]
-    shape, valence = batch.shape, len(batch.scores.childless) > 0
+    valence = len(batch.scores.childless) > 0
     words, group = batch.lengths[members[0]], group_for(len(members))
-    return members, make_layout(words, shape.k, group, shape.states, valence, plan.window)
+    return members, make_layout(words, batch.k, group, batch.states, valence, plan.window)
 
 
 @inlined

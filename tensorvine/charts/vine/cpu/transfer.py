@@ -48,17 +48,17 @@ def _copy_arcs(
     loading: bool,
 ) -> None:
     """Copy between the arcs and two tables: a right one, and the left one that follows it."""
-    shape, outer, inner = batch.shape, view(arcs, 0, 1), view(plane, 0, 1)
-    right_step, to_left = shape.word_step - shape.head_step, (layout.k + 1) * layout.pitch
+    outer, inner = view(arcs, 0, 1), view(plane, 0, 1)
+    right_step, to_left = batch.word_step - batch.head_step, (layout.k + 1) * layout.pitch
     # Word by word, so that each cache line on either side is fetched about once.
     for word in range(layout.words - 1):
         for lane in range(len(members)):
-            sentence = shape.origin + members[lane] * shape.sentence_step
-            right = left = sentence + (layout.origin + word) * shape.word_step
+            sentence = batch.origin + members[lane] * batch.sentence_step
+            right = left = sentence + (layout.origin + word) * batch.word_step
             at = row(layout, right_table, 0) + word * layout.group + lane
             held = min(batch.lengths[members[lane]] - layout.origin, layout.words)
             for _ in range(min(layout.k, held - 1 - word)):
-                right, left, at = right + right_step, left + shape.head_step, at + layout.pitch
+                right, left, at = right + right_step, left + batch.head_step, at + layout.pitch
                 if loading:
                     inner[at], inner[at + to_left] = outer[right], outer[left]
                 else:
@@ -72,14 +72,14 @@ def _load_words(batch: VineBatch, sentence: int, layout: VineLayout, chart: Floa
     scores, length = batch.scores, batch.lengths[sentence] - layout.origin
     right, left = row(layout, RIGHT_COMPLETE, 0), row(layout, LEFT_COMPLETE, 0)
     for word in range(min(length, layout.words) + 1):
-        at, place = word * layout.group, sentence * batch.shape.words + layout.origin + word
+        at, place = word * layout.group, sentence * batch.words + layout.origin + word
         inside = word < length
         chart[left + at] = scores.childless[2 * place] if layout.valence and inside else 0
         chart[right + at] = scores.childless[2 * place + 1] if layout.valence and inside else 0
         # A fragment starts with no left dependents, after one that ended with no right ones.
         if word == 0:
             chart[join_row(layout)] = chart[left]
-        elif not (inside and batch.shape.single_root):
+        elif not (inside and batch.single_root):
             chart[join_row(layout) + at] = chart[right + at - layout.group] + chart[left + at]
         if inside:
             leads_to = batch.root_states[place] if len(batch.root_states) else 0
@@ -217,7 +217,7 @@ def _store_words(
 ) -> None:
     length, states = batch.lengths[sentence] - layout.origin, layout.states
     for word in range(min(length, layout.words)):
-        at, place = word * layout.group, sentence * batch.shape.words + layout.origin + word
+        at, place = word * layout.group, sentence * batch.words + layout.origin + word
         for state in range(states):
             out.root[place * states + state] += marginal[root_row(layout, state) + at]
         if layout.valence:
