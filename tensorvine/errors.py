@@ -6,6 +6,7 @@ from typing import Any
 
 class UserError(ValueError):
     """Bad input, a bad setting or a bad model. Commands print it as one line and exit with 2.
+
     Args:
         problem: What is wrong.
         source: The file that it is in, if any.

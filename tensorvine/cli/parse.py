@@ -1,5 +1,6 @@
 import sys
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -51,6 +52,7 @@ def parse(
     ] = None,
 ) -> None:
     """Parse sentences, and write them in their order."""
+    from tensorvine.inference.folders import check_spares_models
     from tensorvine.inference.model import load, read_model
     from tensorvine.inference.pipeline import parse_files
     from tensorvine.parsers.base import Request
@@ -69,6 +71,7 @@ def parse(
         return
     if workers is not None:
         raise UserError("--workers needs --ray")
+    check_spares_models(Path(output))
     in_place = replaces_input(output, paths, skip_invalid=skip_invalid)
     parser = load(model, device=device, overrides=changes).parser
     backup = keeping_input(output, given, parser.trees, reader) if in_place else nullcontext()

@@ -18,6 +18,8 @@ from tensorvine.distributions.base import CachedDistribution, query
 
 Parts = Float[Tensor, "... batch words words"]  # with a last label axis if the scores have one
 
+_ROUNDING = 1e-5  # of a float32 log partition, as a share of its size
+
 
 def marked_score(scores: Tensor, value: Tensor) -> Float[Tensor, "... batch"]:
     """Return the sum of the scores times their marks, in the widest float."""
@@ -115,7 +117,10 @@ class StructLayer(CachedDistribution):
         own, layer = self._marked_score(value), self._own()
         totals = layer._log_partition(own.dtype)
         result = (own - totals).masked_fill((own == -math.inf) | (totals == -math.inf), -math.inf)
-        return result.to(layer._inputs.dtype)
+        # Parts that are no tree may truly outscore the partition, so only rounding is taken off.
+        excess = result.detach().clamp_min(0)
+        excess = excess.where(excess <= _ROUNDING * totals.detach().abs(), 0)
+        return (result - excess).to(layer._inputs.dtype)
 
     def kmax(self, k: int) -> Float[Tensor, "k batch"]:
         """Return the scores of the best trees, in order.

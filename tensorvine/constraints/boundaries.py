@@ -24,6 +24,7 @@ from tensorvine.treebank.phrases import boundaries
 
 class Ratios(NamedTuple):
     """Each word's log p(no) - log p(yes). The larger it is, the safer the word is to close.
+
     Args:
         begin: The ratio for "the word begins a phrase of several words".
         end: The ratio for "the word ends such a phrase".
@@ -40,6 +41,7 @@ class Ratios(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Policies:
     """Rules that turn ratios into a mask. A word is closed if any given policy closes it.
+
     Args:
         ghp: Global high precision: close begins and ends whose ratio is above this.
         hp: High precision: close this fraction of a sentence's positive ratios, the surest first.
@@ -73,6 +75,7 @@ class Policies:
 
     def mask(self, ratios: Ratios, binarisation: str) -> WordMask:
         """Return the mask. The first word may always begin a phrase, and the last end one.
+
         Args:
             ratios: The scores of a `BoundaryTagger`, or of any other model.
             binarisation: The grammar's binarisation, "left" or "right".
@@ -145,6 +148,7 @@ def _quadratic(edges: Tensor, budget: Float[Tensor, " batch"]) -> Bool[Tensor, "
 
 class BoundaryTagger(Tagger):
     """Tags whether each word begins a phrase of several words, ends one, or is one by itself.
+
     Args:
         order: The order of each question's Markov chain: 0, 1 or 2.
         hidden: The size of each direction of the BiLSTM.
@@ -170,6 +174,7 @@ class BoundaryTagger(Tagger):
 
     def forward(self, sentences: Words) -> Ratios:
         """Return the ratios for `Policies`. They have no gradient.
+
         Args:
             sentences: Lists of words.
         """
@@ -180,6 +185,7 @@ class BoundaryTagger(Tagger):
 
     def loss(self, trees: Iterable[Sentence]) -> Float[Tensor, ""]:
         """Return the negative log likelihood of the trees' boundaries, per word.
+
         Args:
             trees: Sentences with phrases, as `read_brackets` gives them.
         """
@@ -188,6 +194,7 @@ class BoundaryTagger(Tagger):
 
     def accuracy(self, trees: Iterable[Sentence]) -> dict[str, float]:
         """Return the percentage of right answers to `begin`, `end` and `unary`.
+
         Args:
             trees: Sentences with phrases. Their first and last words count only for `unary`.
         """
@@ -216,6 +223,7 @@ def gold_answers(trees: Sequence[Sentence]) -> Bool[Tensor, "batch words 3"]:
 
 class Masker(NamedTuple):
     """A trained tagger with its policies, which together turn sentences into masks.
+
     Args:
         tagger: The tagger, in evaluation mode.
         policies: The policies for its ratios.
@@ -228,6 +236,7 @@ class Masker(NamedTuple):
 
     def __call__(self, sentences: Words) -> WordMask:
         """Tag the sentences, and return their mask.
+
         Args:
             sentences: Lists of words.
         """

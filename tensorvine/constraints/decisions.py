@@ -22,6 +22,7 @@ FREE = -1
 
 class HeadScores(NamedTuple):
     """Each word's probabilities, from a `HeadTagger` or from any other model.
+
     Args:
         root: The probability that the word is a root.
         left: The probability that its head is the word before it.
@@ -50,6 +51,7 @@ def tagged_heads(words: int, device: torch.device) -> Int[Tensor, "words 3"]:
 
 class Decisions(NamedTuple):
     """The heads that a tagger has fixed.
+
     Args:
         heads: Heads as in CoNLL-U, with -1 for a word that is left free.
         confidence: The probability of each decision, and 0 for a free word.
@@ -60,6 +62,7 @@ class Decisions(NamedTuple):
 
     def only(self, kept: Bool[Tensor, "batch words"]) -> "Decisions":
         """Return the decisions at some words, and free the rest.
+
         Args:
             kept: Whether each word keeps its decision.
         """
@@ -67,6 +70,7 @@ class Decisions(NamedTuple):
 
     def relaxed(self, k: int | None = None, *, single_root: bool) -> "Decisions":
         """Drop each decision that, together with the surer ones, would leave no parse.
+
         Args:
             k: The longest arc allowed, or None for no bound.
             single_root: Whether a parse must have exactly one root.
@@ -94,6 +98,7 @@ class Decisions(NamedTuple):
         dense: bool = False,
     ) -> tuple[Float[Tensor, "batch words slots"], Float[Tensor, "batch words"]]:
         """Return a `VineCRF`'s scores, with -inf for every other head of a decided word.
+
         Args:
             arcs: The arc scores, as `VineCRF` takes them.
             root: The root scores.
@@ -111,6 +116,7 @@ class Decisions(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Thresholds:
     """The probability above which a yes becomes a decision. None never decides.
+
     Args:
         root: The threshold for "the word is a root".
         left: The threshold for "its head is the word before it".
@@ -133,6 +139,7 @@ class Thresholds:
 
     def decide(self, scores: HeadScores) -> Decisions:
         """Return the decisions. A word that passes several thresholds takes its likeliest answer.
+
         Args:
             scores: The probabilities of a batch.
         """

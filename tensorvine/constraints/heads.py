@@ -25,6 +25,7 @@ _TAG_DROPOUT = 0.1
 
 class HeadTagger(Tagger):
     """Tags whether each word is a root, or has its left or its right neighbour as its head.
+
     Args:
         order: The order of each question's Markov chain: 0, 1 or 2.
         hidden: The size of each direction of the BiLSTM.
@@ -53,6 +54,7 @@ class HeadTagger(Tagger):
 
     def forward(self, sentences: Words, tags: Words) -> HeadScores:
         """Return the probabilities for `Thresholds`. They have no gradient.
+
         Args:
             sentences: Lists of words.
             tags: The part of speech of each word.
@@ -64,6 +66,7 @@ class HeadTagger(Tagger):
 
     def loss(self, trees: Iterable[Sentence], tags: Words | None = None) -> Float[Tensor, ""]:
         """Return the negative log likelihood of the trees' answers, per word.
+
         Args:
             trees: Sentences with heads, as `read_conllu` gives them.
             tags: The part of speech of each word. The default is the trees' UPOS.

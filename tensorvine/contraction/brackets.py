@@ -35,6 +35,7 @@ _SEARCH_STEPS = 20_000
 
 class BracketError(UserError):
     """A string of brackets, or a list of heads, is not a tree.
+
     Args:
         kind: "unmatched bracket", "cycle", "disconnected word", "two heads" or "unknown symbol".
         word: The word at fault, counted from 1.
@@ -80,6 +81,7 @@ def encode(
     directed: bool | None = None,
 ) -> str:
     """Write a tree as a string of brackets, in as few planes as it needs.
+
     Args:
         heads: Each word's head, counted from 1, with 0 for a root.
         labels: Each word's relation. Bilexical brackets have none.
@@ -126,6 +128,7 @@ def encode(
 
 def decode(string: str) -> tuple[list[int], list[str] | None]:
     """Return a string's heads, and its labels or None. Several roots must each be marked.
+
     Args:
         string: Brackets in any style of `encode`.
 
@@ -199,6 +202,7 @@ def _orient(graph: _BracketGraph, *, single_root: bool) -> tuple[list[int], list
 
 def _contracted(graph: _BracketGraph) -> list[int]:
     """Contract each arc in turn, and return the first word of the node that each word is in.
+
     An arc with both ends in one node has no boundary left to take with it, so it closes a cycle.
     """
     merged = list(range(graph.words + 1))
@@ -285,6 +289,7 @@ class TreeShape(NamedTuple):
 
 def validate(string: str, *, single_root: bool = True) -> TreeShape:
     """Contract every arc, and return the numbers of `words`, `planes` and `levels` that took.
+
     Raises `BracketError` unless one node is left.
 
     Args:

@@ -20,6 +20,7 @@ MOST_PLANES = 8
 
 class Parse(NamedTuple):
     """One tree that a `Cascade` found.
+
     Args:
         heads: Each word's head, counted from 1, with 0 for a root.
         labels: Each word's relation, or None if the cascade has no relations.
@@ -33,6 +34,7 @@ class Parse(NamedTuple):
 
 class Cascade:
     """A finite-state dependency parser, which allows crossing arcs and regular constraints.
+
     Args:
         single_root: Whether a tree must have exactly one root.
         levels: The most arcs of one plane that may pass over one gap, or None for no limit.
@@ -74,6 +76,7 @@ class Cascade:
         self, arcs: Any, root: Any, tags: Sequence[str] | None = None, *, dense: bool = False
     ) -> Parse | None:
         """Return the best parse, or None if there is none.
+
         Args:
             arcs: The arc scores, as for `topk`.
             root: The root scores, as for `topk`.
@@ -92,6 +95,7 @@ class Cascade:
         dense: bool = False,
     ) -> list[Parse]:
         """Return up to k parses with different heads, from the best down.
+
         Args:
             k: How many parses to find.
             arcs: One sentence's scores as `VineCRF` takes them, [words, 2 * bound + 1], with a last
@@ -114,6 +118,7 @@ class Cascade:
 
     def by_class(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the best score and relation in each class that the constraints tell apart.
+
         Args:
             scores: Each arc's score under each relation, [arcs, relations].
         """
@@ -133,6 +138,7 @@ class Cascade:
         k: int,
     ) -> list[Parse]:
         """Return the k best parses that use only the listed arcs.
+
         Args:
             words: Each arc's dependent, counted from 1.
             heads: Each arc's head, with 0 for the root.

@@ -16,6 +16,7 @@ SLACK = 8
 
 class LimitError(UserError):
     """The cascade's automata would be too large.
+
     Args:
         problem: Which limit was met.
         source: The file that the sentence is in, if any.

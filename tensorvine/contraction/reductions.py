@@ -83,6 +83,7 @@ def tracing_size(kinds: int, longest: int) -> int:
 @lru_cache(maxsize=32)
 def tracing(kinds: int, longest: int, *, free: bool, covering: bool) -> Fst:
     """Build the transducer that rewrites `L # R`, and the traces inside it, as one trace.
+
     With `covering` it takes any further boundaries inside too, as the words between them are
     attached in another plane.
     """
@@ -128,6 +129,7 @@ class _WeightedAutomaton(NamedTuple):
 
 def count(n: int, levels: int | None = None) -> int:
     """Count the undirected trees in which no arcs cross, by running the cascade.
+
     Args:
         n: The number of words, up to 80.
         levels: The most arcs that may pass over one gap, or None for no limit.

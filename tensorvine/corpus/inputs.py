@@ -11,7 +11,7 @@ from tensorvine.treebank.encodings import WrongKindError
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported, source_name
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
 from tensorvine.treebank.sections import Part, PartStart
-from tensorvine.treebank.strangers import markup_name, table_problem
+from tensorvine.treebank.unsupported import markup_name, table_problem
 
 
 class Formats(NamedTuple):

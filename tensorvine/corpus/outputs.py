@@ -36,7 +36,7 @@ def replaces_input(output: StrPath, inputs: Sequence[StrPath], *, skip_invalid: 
 def keeping_input(
     path: StrPath, given: Format | None, written: Format, reader: Reader
 ) -> Iterator[None]:
-    """Wrap the replacing of a file by its parses, and back it up unless they hold all it did."""
+    """Back up a file that its parses are about to replace, unless both are plain CoNLL-U."""
     # Windows could not replace the file if it were still open.
     with closing(read_pieces(path, reader.encoding)) as pieces:
         opening, _ = peek(pieces, os.fspath(path))

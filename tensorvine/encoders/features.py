@@ -1,4 +1,5 @@
 """Word vectors from the features that training saw, each of which has a row of its own.
+
 A feature is known by its hash, so a model holds no text. An unknown feature takes the UNK row of
 its kind, which training learns by dropping rare features.
 """

@@ -47,6 +47,13 @@ def has_model_data(folder: Path) -> bool:
     return any(_DATA_FILE.fullmatch(path.name) for path in folder.iterdir())
 
 
+def check_spares_models(output: Path) -> None:
+    """Refuse to write a command's output over one of a model's own files."""
+    is_manifest = output.name == MANIFEST and output.is_file() and has_model_data(output.parent)
+    if is_manifest or _DATA_FILE.fullmatch(output.name):
+        raise UserError("this is one of a model's files; write elsewhere", output)
+
+
 def saved_keys(folder: Path) -> dict[str, Any]:
     """Return the config as it was saved, before any migration."""
     return _manifest(folder)["config"]

@@ -74,6 +74,9 @@ class Model:
         yield from pipeline.parse(parser, checked, request)
 
     def _read(self, given: Any) -> Content:
+        if isinstance(given, str) and (place := given.find("\0")) >= 0:
+            line = 1 + given.count("\n", 0, place)
+            raise UserError("found a NUL character, which is not text", "<string>", line)
         if isinstance(given, str) and Format.TEXT in self.parser.reads:
             return RawText(text.from_string(given))
         if isinstance(given, str) and Format.TOKENS in self.parser.reads:
@@ -130,7 +133,7 @@ def load(
         if is_out_of_memory(error):
             raise
         # The other files are checked by their names, but anyone may have edited this one.
-        problem = f"{folders.MANIFEST} does not fit the model's weights ({error!r:.200})"
+        problem = f"{folders.MANIFEST} does not fit the model's weights ({error!s:.200})"
         raise UserError(problem, path) from error
 
 

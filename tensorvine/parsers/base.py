@@ -19,7 +19,7 @@ from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.parsers.config import Config
 from tensorvine.parsers.network.objective import Objective
-from tensorvine.treebank import Sentence
+from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.text import Passage
@@ -150,6 +150,10 @@ class Learner(ABC):
             [path], "reading", self.parser_class.trees, self.parser_class.check_gold
         )
         return reader.reporter.valid(trees, self.check)
+
+    def words_read(self, gold: Sentence) -> list[Word]:
+        """List all the words that were read for a tree, by which a checkpoint knows its data."""
+        return gold.words
 
     def fit(self, sentences: Iterable[Sentence]) -> Counter[str]:
         """Make one pass over the training sentences, and return counts for the log."""

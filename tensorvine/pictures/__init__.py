@@ -16,6 +16,7 @@ Sentences = Sentence | Iterable[Sentence]
 
 def to_svg(sentences: Sentences, gold: Sentences | None = None) -> str:
     """Return one SVG picture, with each sentence under the last.
+
     Args:
         sentences: A `Sentence`, or several.
         gold: The gold sentence for each. Differences from it are marked.
@@ -31,6 +32,7 @@ def to_svg(sentences: Sentences, gold: Sentences | None = None) -> str:
 
 def to_html(sentences: Sentences, gold: Sentences | None = None, *, title: str = "Parses") -> str:
     """Return a self-contained HTML page, in which a long sentence scrolls by itself.
+
     Args:
         sentences: A `Sentence`, or several.
         gold: The gold sentence for each. Differences from it are marked.

@@ -29,7 +29,6 @@ from tensorvine.training.descent import Descent, seed_from
 from tensorvine.training.ranks import ALONE, Ranks
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, writing
-from tensorvine.treebank.heads import TreeWithHeads
 
 LOG = "training-log.jsonl"
 
@@ -129,10 +128,9 @@ class _Run:
         """Pass sentences on, and hash what they say, so that their file may be moved or resaved."""
         digest = hashlib.sha256()
         for sentence in sentences:
-            given = sentence.dependencies.words if isinstance(sentence, TreeWithHeads) else []
             words = [
                 (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc)
-                for w in sentence.words + given
+                for w in self._learner.words_read(sentence)
             ]
             digest.update(json.dumps([words, sentence.other_lines, sentence.phrases]).encode())
             yield sentence

@@ -1,4 +1,5 @@
 """Cuts text into lines, and lines into one block for each sentence, in bounded memory.
+
 A fault, such as a bad byte, stays in the text as a surrogate until its block is parsed. So it
 spoils one sentence and not the file.
 """

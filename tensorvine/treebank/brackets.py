@@ -5,6 +5,7 @@ one with it. Each block is then parsed by itself.
 """
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 
 from tensorvine.errors import UserError
@@ -35,6 +36,7 @@ def read_brackets(
     path: StrPath, *, traces: bool = False, encoding: str | None = None
 ) -> Iterator[Sentence]:
     """Stream the trees of a bracket file. A fault raises `UserError` with the file and line.
+
     Args:
         path: A file, which may be compressed; a folder of files; or "-" for standard input.
         traces: Whether to keep the empty elements, as words tagged -NONE-.
@@ -92,6 +94,9 @@ def parse_tree(block: Block) -> Sentence:
             if " " in form and (not unclosed or _PHRASE_LABEL.fullmatch(plain_label(tag))):
                 problem = f"expected a word as (TAG word), found {form.split(' ')[0][:20]!r}"
                 raise error(problem, token.start("form"))
+            if " " in form:  # lost brackets look the same. Python shows this once for a file.
+                problem = "has leaves with spaces, as in (NNP New York), and each is one word"
+                warnings.warn(f"{block.source} {problem}", stacklevel=1)
             words.append(Word(unescaped(form), xpos=tag))
             block.check_words(len(words))
         elif label is not None:

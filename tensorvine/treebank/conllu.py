@@ -8,8 +8,8 @@ from tensorvine.treebank.blocks import Block, paragraphs
 from tensorvine.treebank.dialects import COLUMNS
 from tensorvine.treebank.files import StrPath, read_blocks
 from tensorvine.treebank.sentences import Sentence, Word
-from tensorvine.treebank.strangers import table_problem
 from tensorvine.treebank.transforms import find_cycle
+from tensorvine.treebank.unsupported import table_problem
 
 _SPACES, _WIDE_SPACES = re.compile(r"[ \t]+"), re.compile(r"  +")
 _NUMBERED = re.compile(r" *[0-9][0-9.-]*[ \t]")
@@ -19,6 +19,7 @@ _EMPTY_NODE = re.compile(r"([0-9]{1,9})\.[0-9]+")
 
 def read_conllu(path: StrPath, *, encoding: str | None = None) -> Iterator[Sentence]:
     """Stream the sentences of a CoNLL-U file. A fault raises `UserError` with the file and line.
+
     Args:
         path: A file, which may be compressed; a folder of files; or "-" for standard input.
         encoding: The code page of files that are not Unicode, such as "cp1252".

@@ -67,6 +67,7 @@ def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
 
 def detect(opening: Block, *, prose: bool = False) -> Format:
     """Guess the format from most of the lines, so that no one line misleads. Tokens count as text.
+
     With `prose`, a doubtful case is text, because "(AP Photo)" read as a tree would lose a word.
     """
     # A spreadsheet may have put quotes around the cells and comments of CoNLL-U.

@@ -38,6 +38,7 @@ def without_traces(sentence: Sentence) -> Sentence:
 
 def families(phrases: Sequence[Phrase], words: int) -> Iterator[tuple[int, int, list[int]]]:
     """Yield (parent, phrase, children) for each phrase, bottom up, and last for the top.
+
     Nodes are numbered with words from 0 and phrases from `words`. The top and its parent are -1.
     """
     stack: list[tuple[int, list[int]]] = [(-1, [])]

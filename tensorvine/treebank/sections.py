@@ -1,4 +1,5 @@
 """Cuts input into sections, at places that depend on the input alone.
+
 `parse` starts its batches afresh in each section. So a section gives the same floating-point
 results when it is parsed by itself on another machine.
 """

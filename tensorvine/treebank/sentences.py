@@ -16,6 +16,7 @@ _UNSAFE_IN_BRACKETS = re.compile(r"[\s()\\]")
 @dataclass(slots=True)
 class Word:
     """One word, with the columns of CoNLL-U that follow ID. "_" stands for no value.
+
     Args:
         form: The word as it is written.
         lemma: Its dictionary form.
@@ -45,6 +46,7 @@ class Word:
 
 class Phrase(NamedTuple):
     """A constituent of a phrase tree.
+
     Args:
         label: Its category, such as NP.
         first: The index of its first word, from 0.
@@ -66,6 +68,7 @@ make_phrase = partial(tuple.__new__, Phrase)  # twice as fast as the constructor
 @dataclass(slots=True)
 class Sentence:
     """A sentence's words, with a dependency tree, a phrase tree, both or neither.
+
     Args:
         words: The words, which hold the dependency tree.
         other_lines: CoNLL-U's comments, multiword tokens and empty nodes, as they were read. Each

@@ -1,6 +1,7 @@
 """Reads tokenised text: one sentence a line, split at spaces."""
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from tensorvine.errors import UserError
@@ -34,6 +35,8 @@ def from_words(words: Sequence[object]) -> Sentence:
     for word in words:
         if not (isinstance(word, str) and _WORD.fullmatch(word)):
             raise _refusal(word)
+        if "\0" in word:
+            raise UserError(f"found a NUL character, which is not text, in the word {word!r:.40}")
         forms.append(str(word))
     phrases = [form for form in forms if " " in form and any(map(str.isalpha, form))]
     for form in phrases:
@@ -43,6 +46,9 @@ def from_words(words: Sequence[object]) -> Sentence:
             or _SENTENCE_END.search(form)
         ):
             raise _refusal(form)
+    if phrases:
+        advice = "a text is given as one string, and a `Sentence` may hold any word"
+        warnings.warn(f"an item with spaces in a list is read as one word; {advice}", stacklevel=1)
     return Sentence(list(map(Word, forms)))
 
 

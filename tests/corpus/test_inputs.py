@@ -44,6 +44,7 @@ def messages(tmp_path):
     [
         ("HTML", "\n<!doctype html>\n<title>Grapes"),
         ("HTML", "<p>Grapes ripen.</p>"),
+        ("HTML", "<p>Grapes ripen.<br>\n<p>Foxes wait."),
         ("HTML", 'Some <b>grapes</b> ripen.<br/> See <a href="x">more</a>.'),
         ("XML", '<?xml version="1.0"?>\n<note>'),
         ("XML", '<doc id="1">\nGrapes ripen.'),
@@ -86,6 +87,7 @@ def test_prose_is_no_markup_and_no_table(messages, text):
         ("CoNLL-2008", "1 Go go VB VB Go go VB 0 ROOT go.01 _".replace(" ", "\t")),
         ("CoNLL-2012", "#begin document (a); part 000\na  0  0  Go  VB  (TOP(VP*))  go  -  *  -"),
         ("CoNLL-2003", "-DOCSTART- -X- -X- O\n\nLee NNP B-NP B-PER\nran VBD B-VP O"),
+        ("BIO tags", "Lee\tB-per\nran\tO"),
         ("Malt-TAB", "Lee\tNNP\t2\tSUB\nran\tVBD\t0\tROOT"),
         ("commas or semicolons", as_sheet(QUOTE, delimiter=";")),
         ("commas or semicolons", as_sheet("# text = a\n" + QUOTE, csv.QUOTE_ALL, ",")),

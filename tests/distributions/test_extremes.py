@@ -79,3 +79,11 @@ def test_where_values_cannot_be_read_entropy_is_still_in_range(monkeypatch):
     scores[:, 0, 4] = LOWEST
     entropy = tv.SpanCRF(scores).entropy()
     assert ((entropy >= 0) & (entropy <= math.log(14) + 1e-6)).all()
+
+
+@pytest.mark.parametrize("huge", [-1e9, 1e9, 1e20])
+@pytest.mark.parametrize("kind", ["TreeCRF", "DependencyCRF"])
+def test_a_tree_has_no_positive_log_prob_in_the_compat_classes(kind, huge):
+    scores = torch.randn(40, 12, 12, 1)
+    trees = getattr(tv.compat, kind)(scores.masked_fill(torch.rand(scores.shape) < 0.7, huge))
+    assert (trees.log_prob(trees.argmax) <= 0).all()

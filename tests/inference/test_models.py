@@ -148,3 +148,17 @@ def test_a_model_pickles_whatever_its_search(kind, keys):
     given = list(tv.read_conllu(SAMPLE / "dev.conllu"))
     parsed = list(model.parse(given))
     assert list(pickle.loads(pickle.dumps(model)).parse(given)) == parsed
+
+
+@pytest.mark.parametrize("kind", ["neural", "spans"])
+@pytest.mark.parametrize("given", ["Grapes\nripen \0", ["Grapes", "\0"]])
+def test_a_nul_is_no_word(kind, given):
+    with pytest.raises(tv.UserError, match="NUL character"):
+        next(tv.load(FORMAT_1 / kind).parse(given))
+
+
+@pytest.mark.parametrize("name", ["config.json", "weights-*"])
+def test_the_output_cannot_replace_a_models_file(run, model, name):
+    done = run("parse", SAMPLE / "dev.conllu", "--model", model, "--output", *model.glob(name))
+    assert (done.status, "one of a model's files" in done.err) == (2, True)
+    assert tv.load(model).config.model == "vine"

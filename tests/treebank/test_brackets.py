@@ -55,7 +55,8 @@ def test_odd_but_valid_trees(read):
 
 @pytest.mark.parametrize("text", ["(NP (NNP New York City))", "( (S (Np Hà Nội) (CD 12 000)))"])
 def test_a_leaf_may_hold_spaces(read, text):
-    (sentence,) = read(text)
+    with pytest.warns(UserWarning, match="has leaves with spaces"):
+        (sentence,) = read(text)
     assert sentence.forms in (["New York City"], ["Hà Nội", "12 000"])
     assert nltk.Tree.fromstring(sentence.to_brackets()).leaves() == [
         form.replace(" ", "_") for form in sentence.forms

@@ -7,6 +7,7 @@ from tensorvine.kernels.cpu import import_kernels
 
 def speed_up(network: nn.Module, *, seven_bits: bool = False) -> None:
     """Replace a trained network's LSTMs and linear maps by int8 ones, if the CPU allows it.
+
     AVX2 can use only 7-bit weights, so there the network is changed only with `seven_bits`.
     """
     int8 = import_kernels("tensorvine.encoders.int8.modules")

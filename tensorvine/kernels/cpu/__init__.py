@@ -1,7 +1,7 @@
 """The tools of the numba kernels: compilation, threads, SIMD vectors and arithmetic on weights.
 
-`compiling` and `caching` hold what this folder uses of numba's private interfaces, apart from the
-helpers that intrinsics emit their code with.
+`compiling`, `caching` and `first_call` hold what this folder uses of numba's private interfaces,
+apart from the helpers that intrinsics emit their code with.
 """
 
 import threading

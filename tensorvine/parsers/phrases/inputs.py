@@ -36,7 +36,7 @@ _UNKNOWN = {
     "unknown_relations": "many of the input's relations, such as {!r}, are unknown to the model; "
     "it needs parses in the scheme of the heads file that it learned from",
 }
-# A few strangers are usual in any text, and are only counted.
+# A few unknown ones are usual in any text, and are only counted.
 _MANY = 0.2
 
 
@@ -75,7 +75,7 @@ def check_size(sentence: Sentence, heads: list[int]) -> None:
 
 
 class Words(NamedTuple):
-    """One sentence after another."""
+    """A batch's words as numbers, with its sentences laid end to end."""
 
     forms: Int[np.ndarray, " words"]
     tags: Int[np.ndarray, " words"]
@@ -147,23 +147,23 @@ class Mismatches:
         self._words["all"] += len(words)
         tags = {word.xpos for word in words} - vocabulary.tags.keys()
         if tags:
-            strangers = [w for w in words if w.xpos in tags and w.upos not in vocabulary.tags]
-            self._count("unknown_tags", sentences, strangers, tag_of)
+            unknown = [w for w in words if w.xpos in tags and w.upos not in vocabulary.tags]
+            self._count("unknown_tags", sentences, unknown, tag_of)
         if vocabulary.relations:
             names = {own for own in {w.deprel for w in words} if not vocabulary.relation(own)}
-            strangers = [word for word in words if word.deprel in names] if names else []
-            self._count("unknown_relations", sentences, strangers, attrgetter("deprel"))
+            unknown = [word for word in words if word.deprel in names] if names else []
+            self._count("unknown_relations", sentences, unknown, attrgetter("deprel"))
 
     def _count(
         self,
         kind: str,
         sentences: list[Sentence],
-        strangers: list[Word],
+        unknown: list[Word],
         name: Callable[[Word], str],
     ) -> None:
-        if strangers:
-            ids = set(map(id, strangers))
+        if unknown:
+            ids = set(map(id, unknown))
             self._counts[kind] += sum(not ids.isdisjoint(map(id, own.words)) for own in sentences)
-            self._words[kind] += len(strangers)
+            self._words[kind] += len(unknown)
             if self._words[kind] > _MANY * self._words["all"]:
-                self.warn(_UNKNOWN[kind], name(strangers[0])[:20])
+                self.warn(_UNKNOWN[kind], name(unknown[0])[:20])

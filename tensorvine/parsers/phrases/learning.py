@@ -38,7 +38,7 @@ from tensorvine.parsers.phrases.network import RuleNetwork
 from tensorvine.parsers.phrases.pairs import given_with, heads_beside, read_pairs
 from tensorvine.parsers.phrases.parser import PhrasesParser
 from tensorvine.parsers.phrases.search import HeadedSearch
-from tensorvine.treebank import Sentence
+from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.heads import HeadRules, TreeWithHeads
 from tensorvine.treebank.transforms import lift_at_once
@@ -156,6 +156,9 @@ class PhrasesLearner(Learner):
 
     def read_dev(self, path: StrPath, reader: Reader) -> Iterator[Sentence]:
         return read_pairs(path, self._dev_heads or self.head_rules, "reading", self.check, reader)
+
+    def words_read(self, gold: Sentence) -> list[Word]:
+        return gold.words + given_with(gold, self.head_rules).words
 
     def fit(self, sentences: Iterable[Sentence]) -> Counter[str]:
         totals = super().fit(sentences)

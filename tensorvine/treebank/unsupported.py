@@ -18,7 +18,7 @@ _TABLES = {
     "CoNLL-2008": _Table(r"\d+(?:\s+\S+){7}\s+\d+\s+[A-Z][A-Z-]+\s+\S", r"\s0\s+ROOT\s"),
     "CoNLL-2012 (OntoNotes)": _Table(r"\S+\s+\d+\s+\d+\s+\S+\s+\S+\s+[^\s*]*\*\)*\s"),
     "CoNLL-2003 or another table of BIO tags": _Table(
-        r"(?:\S+\s+){1,4}(?:O|[BIES]-[A-Za-z_-]+)\s*$", r"\s[BI]-[A-Z]{2}|^-DOCSTART-"
+        r"(?:\S+\s+){1,4}(?:O|[BIES]-[A-Za-z_-]+)\s*$", r"\s[BI]-[A-Za-z]{2}|^-DOCSTART-"
     ),
     "Malt-TAB": _Table(r"[^\t]+\t\S+\t\d+\t\S+\s*$", r"\t0\t(?:ROOT|root)\s*$"),
     "a spreadsheet with commas or semicolons for tabs": _Table(
@@ -27,7 +27,7 @@ _TABLES = {
 }
 _HTML_TAGS = "html|head|body|title|p|div|span|a|b|i|em|strong|h[1-6]|ul|ol|li|table|tr|td|script"
 _MARKUP = {
-    "HTML": r"(?i)\A(?:<\?xml[^>]*>\s*)?<(?:!doctype\s+html|html\b)",
+    "HTML": r"(?i)\A(?:<\?xml[^>]*>\s*)?<(?:!doctype\s+html|html\b|(?:head|body|p|div|h[1-6])>)",
     "XML": r"\A<(?:\?xml|!DOCTYPE)\s",
     "RTF": r"\A\{\\rtf",
     "LaTeX": r"(?m)^\\(?:documentclass\b|begin\{document\})",
