@@ -1,11 +1,13 @@
 """A Hugging Face model as the encoder. A word's vector is that of its first piece."""
 
 import json
+import os
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from itertools import accumulate, chain
 from typing import Any, Self
+from unittest.mock import patch
 
 import torch
 from torch import nn
@@ -13,12 +15,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 from tensorvine.encoders.recurrent import Vectors, windowed
 from tensorvine.encoders.spelling import WordMemo
-from tensorvine.errors import UserError
+from tensorvine.errors import UserError, is_size
 from tensorvine.treebank.sentences import normalised
 
 _WINDOW, _PIECES_A_WORD = 256, 12
 # Room for the special pieces, and for the positions that RoBERTa keeps for padding.
 _RESERVED = 6
+# Most configs answer to the first name. The others are LED's and MPT's.
+_LIMITS = ("max_position_embeddings", "max_encoder_position_embeddings", "max_seq_len")
 
 
 def _imported(name: str) -> Any:
@@ -27,6 +31,25 @@ def _imported(name: str) -> Any:
     except ImportError:
         advice = 'in a clone, run: pip install ".[transformers]"'
         raise UserError(f"a pretrained encoder needs the {name} package; {advice}") from None
+
+
+def _transformers() -> Any:
+    """Import transformers, which turns its models off if it finds torch too old."""
+    # It would say so in lines of its own, as it is imported.
+    with patch.dict(os.environ, TRANSFORMERS_VERBOSITY="error"):
+        transformers = _imported("transformers")
+    if not transformers.is_torch_available():
+        raise UserError(
+            f"transformers {transformers.__version__} needs a newer torch than {torch.__version__}"
+            '; upgrade torch, or run: pip install "transformers<5"'
+        )
+    return transformers
+
+
+def _window_width(config: Any) -> int:
+    """Return how many pieces to read at once. With no limit, a config has -1, None or nothing."""
+    limits: list[Any] = [getattr(config, name, None) for name in _LIMITS]
+    return max(1, min([_WINDOW, *(limit for limit in limits if is_size(limit, 1))]) - _RESERVED)
 
 
 def _pieces(splitter: Any, fallback: int, word: str) -> list[int]:
@@ -45,8 +68,9 @@ class PretrainedEncoder(nn.Module):
         # Embeddings are frozen: they are a third of the weights, and a treebank has few pieces.
         self.model.get_input_embeddings().requires_grad_(False)
         self.dropout, self.size = nn.Dropout(dropout), model.config.hidden_size
-        positions = getattr(model.config, "max_position_embeddings", None) or _WINDOW
-        self._width = max(1, min(_WINDOW, positions) - _RESERVED)
+        self._width = _window_width(model.config)
+        if getattr(model.config, "max_position_embeddings", None) == -1:
+            self._description.append(str(self._width))
 
         splitter = _imported("tokenizers").Tokenizer.from_str(tokenizer)
         splitter.no_padding()
@@ -59,14 +83,14 @@ class PretrainedEncoder(nn.Module):
     @classmethod
     def fetched(cls, name: str, dropout: float) -> Self:
         """Load a model from the Hugging Face hub, or from a folder."""
-        transformers = _imported("transformers")
+        transformers = _transformers()
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
         try:
             tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
             model = transformers.AutoModel.from_pretrained(name, trust_remote_code=False)
             return cls(model.float(), tokenizer.backend_tokenizer.to_str(), dropout)
-        except (OSError, ValueError, AttributeError) as error:
+        except (OSError, ValueError, AttributeError, ImportError) as error:
             expected = "expected encoder to be lstm, or a Hugging Face model's name or folder"
             reason = str(error).strip().partition("\n")[0]
             raise UserError(f"{expected}; cannot load {name!r}: {reason}") from None
@@ -74,9 +98,14 @@ class PretrainedEncoder(nn.Module):
     @classmethod
     def described(cls, description: Sequence[str], dropout: float) -> Self:
         """Rebuild the model from its `description`, with no weights and no download."""
-        transformers = _imported("transformers")
+        transformers = _transformers()
         config = transformers.AutoConfig.for_model(**json.loads(description[0]))
-        return cls(transformers.AutoModel.from_config(config).float(), description[1], dropout)
+        encoder = cls(transformers.AutoModel.from_config(config).float(), description[1], dropout)
+        if len(description) < len(encoder._description):
+            # Before the width was stored, such a model was trained on one piece at a time, and its
+            # weights have learned nothing else.
+            encoder._width, encoder._description = 1, list(description)
+        return encoder
 
     def description(self) -> list[str]:
         return self._description

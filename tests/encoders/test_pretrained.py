@@ -11,27 +11,63 @@ from tensorvine.encoders.pretrained import PretrainedEncoder
 from tests.conftest import sample_training, training_log
 
 POSITIONS = 40
+LETTERS = [*string.ascii_lowercase, *(f"##{letter}" for letter in string.ascii_lowercase)]
+PIECES = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *LETTERS]
+LAYERS = {"num_hidden_layers": 1, "num_attention_heads": 2}
+BERT = {"hidden_size": 32, "intermediate_size": 32, **LAYERS}
+XLNET = {"d_model": 32, "d_inner": 32, "n_layer": 1, "n_head": 2}
+T5 = {"d_model": 32, "d_ff": 32, "d_kv": 16, "num_layers": 1, "num_heads": 2}
+LED = {"d_model": 32, "encoder_layers": 1, "decoder_layers": 1, "attention_window": 32}
+
+
+def tiny_model(folder, kind, **sizes):
+    """Save a model with random weights, whose pieces are letters."""
+    transformers = pytest.importorskip("transformers")
+    (folder / "vocab.txt").write_text("\n".join(PIECES))
+    transformers.BertTokenizerFast.from_pretrained(folder).save_pretrained(folder)
+    config = transformers.AutoConfig.for_model(kind, vocab_size=len(PIECES), **sizes)
+    torch.manual_seed(0)
+    transformers.AutoModel.from_config(config).save_pretrained(folder)
+    return folder
 
 
 @pytest.fixture(scope="module")
 def bert(tmp_path_factory):
-    """A tiny model with random weights, whose pieces are letters."""
-    transformers = pytest.importorskip("transformers")
     folder = tmp_path_factory.mktemp("bert")
-    letters = [*string.ascii_lowercase, *(f"##{letter}" for letter in string.ascii_lowercase)]
-    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters]
-    transformers.BertTokenizer({p: at for at, p in enumerate(pieces)}).save_pretrained(folder)
-    config = transformers.BertConfig(
-        vocab_size=len(pieces),
-        hidden_size=32,
-        num_hidden_layers=1,
-        num_attention_heads=2,
-        intermediate_size=32,
-        max_position_embeddings=POSITIONS,
-    )
-    torch.manual_seed(0)
-    transformers.BertModel(config).save_pretrained(folder)
-    return folder
+    return tiny_model(folder, "bert", max_position_embeddings=POSITIONS, **BERT)
+
+
+def rebuilt(encoder, description):
+    copy = PretrainedEncoder.described(description, 0.1).eval()
+    copy.load_state_dict(encoder.state_dict())
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes", "width"),
+    [
+        ("xlnet", XLNET, 250),
+        ("t5", T5, 250),
+        ("t5", {**T5, "max_position_embeddings": None}, 250),
+        ("t5", {**T5, "max_position_embeddings": 10**30}, 250),
+        ("led", {**LED, "max_encoder_position_embeddings": POSITIONS}, POSITIONS - 6),
+        ("mpt", {"d_model": 32, "n_layers": 1, "n_heads": 2, "max_seq_len": 32}, 32 - 6),
+    ],
+    ids=["minus one", "missing", "none", "huge", "led", "mpt"],
+)
+def test_windows_are_as_wide_as_the_model_allows(kind, sizes, width, tmp_path):
+    encoder = PretrainedEncoder.fetched(str(tiny_model(tmp_path, kind, **sizes)), 0.1).eval()
+    copy = rebuilt(encoder, encoder.description())
+    assert encoder._width == copy._width == width
+    first, second = (copy([[word, *"a" * 300]])[0] for word in "bc")
+    assert first.shape == (301, 32)
+    assert not torch.equal(first[10], second[10])
+
+
+def test_a_stored_model_that_learned_from_single_pieces_goes_on_reading_them(tmp_path):
+    encoder = PretrainedEncoder.fetched(str(tiny_model(tmp_path, "xlnet", **XLNET)), 0.1).eval()
+    older = rebuilt(encoder, encoder.description()[:2])
+    assert (encoder._width, older._width, len(older.description())) == (250, 1, 2)
 
 
 def test_a_words_vector_is_the_one_that_transformers_gives_its_first_piece(bert):
@@ -75,3 +111,13 @@ def test_a_missing_package_is_named(run, tmp_path, monkeypatch):
     assert refused.status == 2
     assert 'pip install ".[transformers]"' in refused.err
     assert not (tmp_path / "model").exists()
+
+
+def test_a_transformers_that_needs_a_newer_torch_is_one_line(bert, run, tmp_path, monkeypatch):
+    description = PretrainedEncoder.fetched(str(bert), 0.1).description()
+    monkeypatch.setattr("transformers.is_torch_available", lambda: False)
+    refused = run(*sample_training("neural", tmp_path / "model"), f"--set=encoder={bert}")
+    assert refused.status == 2
+    assert "needs a newer torch than" in refused.err.splitlines()[-1]
+    with pytest.raises(tv.UserError, match="needs a newer torch than"):
+        PretrainedEncoder.described(description, 0.1)
