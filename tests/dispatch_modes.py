@@ -10,6 +10,8 @@ class LargestTensor(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})
+        if function is torch.ops.aten.slice.Tensor and result.shape == args[0].shape:
+            return result  # older releases of torch make this view for each `:` in an index
         sizes = [leaf.numel() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
         self.size = max([self.size, *sizes])
         return result

@@ -1,5 +1,6 @@
 """Tells whether torch is tracing the code or just running it. Nothing here imports dynamo."""
 
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -12,6 +13,20 @@ from torch.compiler import is_compiling
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+_OLD_COMPILER = torch.__version__ < "2.5"
+
+
+def leave_old_graph() -> None:
+    """Break the graph where torch cannot trace a layer, so that `fullgraph=True` says why."""
+    if _OLD_COMPILER and is_compiling():
+        # In that release, only this private call can give a reason. It does nothing in eager code.
+        from torch._dynamo.comptime import comptime  # noqa: PLC0415
+
+        comptime(
+            lambda tracer: tracer.graph_break(
+                "tensorvine needs torch 2.10 or newer for fullgraph=True and torch.export"
+            )
+        )
 
 
 def symbolic() -> bool:
@@ -31,6 +46,23 @@ def batching() -> bool:
 def transforming() -> bool:
     """Tell whether `torch.func`, forward-mode AD or `jit.trace` is on. None can enter a kernel."""
     return batching() or torch.autograd.forward_ad._current_level >= 0
+
+
+def bounded_by_trace(lengths: Tensor, words: Any) -> Tensor:
+    """Make a `jit.trace` fail on a longer batch, whose last words its unrolled loops would miss.
+
+    In a trace, `words` is a tensor that follows the input, and `int(words)` is frozen.
+    """
+    if not torch.jit.is_tracing():
+        return lengths
+    most = int(words)
+    warnings.warn(
+        f"torch.jit.trace fixes this layer's size, so pad every batch to {most} words, or use "
+        "torch.compile. A longer batch fails with an index out of range.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return lengths + lengths.new_zeros(most + 1)[words]
 
 
 def on_host(tensor: Tensor) -> bool:

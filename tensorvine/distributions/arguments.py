@@ -12,7 +12,14 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from tensorvine.charts.operators import define
-from tensorvine.charts.tracing import never_read, on_host, symbolic
+from tensorvine.charts.tracing import (
+    batching,
+    bounded_by_trace,
+    leave_old_graph,
+    never_read,
+    on_host,
+    symbolic,
+)
 from tensorvine.errors import is_size
 from tensorvine.semirings import Semiring, TorchStruct
 
@@ -24,6 +31,7 @@ _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def check_scores(name: str, scores: Any, device: torch.device | None = None) -> None:
+    leave_old_graph()
     if not isinstance(scores, Tensor):
         raise ValueError(f"expected {name} to be a tensor, got {type(scores).__name__}")
     if scores.dtype not in _FLOATS:
@@ -35,9 +43,11 @@ def check_scores(name: str, scores: Any, device: torch.device | None = None) -> 
 
 
 def check_shape(name: str, tensor: Tensor, *shapes: tuple[int, ...]) -> None:
-    if tensor.shape not in shapes:
-        expected = " or ".join(str(list(shape)) for shape in shapes)
-        raise ValueError(f"expected {name} of shape {expected}, got {list(tensor.shape)}")
+    for shape in shapes:  # the compiler of torch 2.10 gets `in` wrong for symbolic sizes
+        if tensor.shape == shape:
+            return
+    expected = " or ".join(str(list(shape)) for shape in shapes)
+    raise ValueError(f"expected {name} of shape {expected}, got {list(tensor.shape)}")
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
@@ -109,13 +119,18 @@ def check_same(left: Tensor, right: Tensor, what: str) -> None:
 
 
 def checked_lengths(lengths: Lengths, batch: int, words: int, device: torch.device) -> Tensor:
+    return bounded_by_trace(_lengths(lengths, batch, words, device), words)
+
+
+def _lengths(lengths: Lengths, batch: int, words: int, device: torch.device) -> Tensor:
     if lengths is None:
         return torch.full((batch,), words, dtype=torch.int64, device=device)
     from_host = not isinstance(lengths, Tensor) or lengths.is_cpu
     lengths = as_integers("lengths", lengths, _HOST if from_host else device)
     check_shape("lengths", lengths, (batch,))
     # On a short batch, a list is checked in a fraction of the time of three torch calls.
-    listed = lengths.tolist() if on_host(lengths) else None
+    # Under `torch.func`, torch 2.4 cannot make one.
+    listed = lengths.tolist() if on_host(lengths) and not batching() else None
     if listed and 1 <= min(listed) <= max(listed) <= words:
         # The kernels trust these, so the caller must not be able to change them.
         return lengths.clone() if device == _HOST else moved(lengths, device)

@@ -14,7 +14,7 @@ from torch.distributions import Distribution, register_kl
 from tensorvine.charts.backends import readable, resolve_backend
 from tensorvine.charts.chart import ChartOps, Totals
 from tensorvine.charts.gradients import as_dtype, widest_float
-from tensorvine.charts.tracing import on_host, symbolic, transforming, untraced
+from tensorvine.charts.tracing import leave_old_graph, on_host, symbolic, transforming, untraced
 from tensorvine.distributions.arguments import as_semiring, checked_draws
 from tensorvine.distributions.extremes import Entropy, bounded, compressed, is_large, may_cancel
 from tensorvine.errors import checked_size
@@ -45,6 +45,7 @@ def remembered(method: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
 
     @wraps(method)
     def recalled(self: CachedDistribution) -> Any:
+        leave_old_graph()
         if symbolic():
             return method(self)
         key = (method.__name__, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
@@ -100,7 +101,9 @@ class Layer(CachedDistribution, Generic[Ranked]):
         lengths = inputs.frame.lengths
         self._inputs, self._frame = inputs, inputs.frame
         self._backend = resolve_backend(backend, lengths.device, self._chart.name)
-        super().__init__(lengths.shape, torch.Size(event_shape), validate_args=False)
+        # This makes a `torch.Size`, whose constructor the compiler of torch 2.7 cannot trace.
+        event = lengths.shape[:0] + tuple(event_shape)
+        super().__init__(lengths.shape, event, validate_args=False)
 
     @property
     def _wide(self) -> torch.dtype:
