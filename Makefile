@@ -4,14 +4,16 @@ DEVICE ?= cpu
 TORCH_INDEX ?=
 BIN := .venv/bin
 READY := .venv/.ready
+# The environment of `make test-oldest`. With PyPI's torch for Linux, it takes 6 GB.
+OLDEST ?= .venv-oldest
 JOBS ?= 2
 # One thread for each job, as torch's threads wait for each other on busy cores.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 # Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, da_ddt, zh_gsd
 # and craft.
 TREEBANKS ?= ../shared/treebanks
 
-.PHONY: setup browser demo test test-slow check format keys bench paper figures model
+.PHONY: setup browser demo test test-slow test-oldest check format keys bench paper figures model
 
 setup: $(READY)
 
@@ -34,6 +36,20 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+$(OLDEST)/.ready: pyproject.toml requirements-core.txt .ci/floors.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python .ci/floors.py > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install --quiet $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) \
+		$$(grep ^torch== $(OLDEST)/floors.txt)
+	$(OLDEST)/bin/pip install --quiet --requirement $(OLDEST)/floors.txt \
+		--requirement requirements-core.txt --editable .
+	touch $@
+
+# Two releases of numba would overwrite each other's cached kernels.
+test-oldest: BIN := $(OLDEST)/bin
+test-oldest: $(OLDEST)/.ready
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba $(PYTEST) -m "not slow" @.ci/core-tests
 
 check: $(READY)
 	$(BIN)/ruff check .

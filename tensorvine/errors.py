@@ -3,6 +3,13 @@
 import re
 from typing import Any
 
+# The wordings of torch on Linux and macOS, on Windows, on CUDA and MPS, of Metal for one large
+# tensor, of cuBLAS and cuDNN, and of the C++ libraries of GCC or Clang and of Microsoft.
+_NO_MEMORY = (
+    "allocate memory|not enough memory|out of memory|Invalid buffer size|_ALLOC(ATION)?_FAILED"
+    "|bad_alloc|bad allocation"
+)
+
 
 class UserError(ValueError):
     """Bad input, a bad setting or a bad model. Commands print it as one line and exit with 2.
@@ -25,7 +32,7 @@ class UserError(ValueError):
 def is_out_of_memory(error: Exception) -> bool:
     """Return whether memory ran out. Torch says so only in the text of a `RuntimeError`."""
     if isinstance(error, RuntimeError):
-        return bool(re.search("allocate memory|out of memory", str(error)))
+        return bool(re.search(_NO_MEMORY, str(error)))
     return isinstance(error, MemoryError)
 
 

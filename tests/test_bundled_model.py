@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import tensorvine as tv
-from benchmarks import neural_accuracy, neural_speed
+from benchmarks import neural_accuracy
 from tensorvine.cli import app
 from tensorvine.inference.model import BUNDLED
 from tensorvine.treebank.transforms import find_cycle
@@ -84,6 +84,8 @@ def test_the_accuracy_benchmark_runs(small_treebanks, monkeypatch):
 
 @pytest.mark.slow
 def test_the_speed_benchmark_runs(small_treebanks, monkeypatch):
+    from benchmarks import neural_speed  # noqa: PLC0415  (the core tests run without UDPipe)
+
     page, peer = small_treebanks / "page.md", small_treebanks / "peer"
 
     def in_this_process(*arguments):

@@ -48,7 +48,8 @@ def hasten_interpreter():
 
     interpreter._patch_lang, interpreter.GridExecutor.__call__ = patch_once, run_afresh
     # These checks are worked out at each integer operation, and then ignored.
-    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+    if hasattr(builder.options, "sanitize_overflow"):
+        builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import os
 import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
@@ -44,15 +44,7 @@ def started(gpus: int, store_bytes: int) -> Iterator[Any]:
         import ray  # noqa: PLC0415
 
         try:
-            # These have no switch. Even with no dashboard and no statistics, the API server asks
-            # three clouds' metadata addresses where it is. If Ray renames one, nothing starts.
-            node, spec = "ray._private.node.Node", "ray._private.resource_and_label_spec"
-            probe = f"{spec}.ResourceAndLabelSpec._get_current_node_accelerator"
-            with (
-                patch(f"{node}.start_api_server"),
-                patch(f"{node}.start_monitor"),
-                patch(probe, return_value=(None, 0)),
-            ):
+            with _probes_disabled(ray.__version__):
                 ray.init(
                     LOCAL,
                     num_gpus=gpus,
@@ -64,6 +56,28 @@ def started(gpus: int, store_bytes: int) -> Iterator[Any]:
             yield ray
         finally:
             ray.shutdown(wait_for_processes=True)
+
+
+@contextmanager
+def _probes_disabled(version: str) -> Iterator[None]:
+    """Disable the parts of Ray that look beyond this machine, or refuse if one has been renamed.
+
+    They have no switch. Even with no dashboard and no statistics, the API server asks three clouds'
+    metadata addresses where it is.
+    """
+    node, spec = "ray._private.node.Node", "ray._private.resource_and_label_spec"
+    probe = f"{spec}.ResourceAndLabelSpec._get_current_node_accelerator"
+    with ExitStack() as patches:
+        try:
+            patches.enter_context(patch(f"{node}.start_api_server"))
+            patches.enter_context(patch(f"{node}.start_monitor"))
+            patches.enter_context(patch(probe, return_value=(None, 0)))
+        except (AttributeError, ImportError):
+            raise UserError(
+                f"--ray local cannot keep Ray {version} to this machine; "
+                'in a clone, run: pip install ".[ray]"'
+            ) from None
+        yield
 
 
 def check_address(address: str) -> None:

@@ -1,5 +1,6 @@
 """Wraps OpenFst, which is an optional extra, and limits what it may build."""
 
+import platform
 from types import ModuleType
 from typing import Any
 
@@ -28,9 +29,14 @@ def library() -> ModuleType:
     try:
         import pynini  # noqa: PLC0415
     except ImportError:
-        raise UserError(
-            'the contraction parser needs pynini; in a clone, run: pip install ".[fst]"'
-        ) from None
+        # PyPI has wheels for one platform, and the `fst` extra installs nothing on the others.
+        has_wheels = (platform.system(), platform.machine()) == ("Linux", "x86_64")
+        advice = (
+            'in a clone, run: pip install ".[fst]"'
+            if has_wheels
+            else "on this system, run: conda install -c conda-forge pynini"
+        )
+        raise UserError(f"the contraction parser needs pynini; {advice}") from None
     return pynini
 
 

@@ -82,6 +82,13 @@ def test_a_compile_error_is_reported(stand_in):
     assert_warns_once("span", "RuntimeError: ptxas fatal")
 
 
+@pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
+def test_a_triton_that_has_dropped_an_interface(monkeypatch):
+    import_module("tensorvine.charts.span.gpu")
+    monkeypatch.delattr("triton.JITFunction")
+    assert_warns_once("span", "AttributeError: .*JITFunction")
+
+
 def test_without_triton(monkeypatch):
     for module in (trials, backends):
         monkeypatch.setattr(module, "find_spec", lambda name: None)

@@ -130,6 +130,8 @@ import tensorvine
 from tensorvine.contraction import *
 assert not {"torch", "pynini", "pywrapfst"} & set(sys.modules)
 sys.modules["pynini"] = None
+import platform
+platform.system, platform.machine = lambda: "Linux", lambda: "x86_64"
 assert decode(encode([2, 0])) == ([2, 0], None) and tensorvine.contraction.validate("/ # >")
 for needs_it in (lambda: count(3), lambda: Cascade(single_root=True)):
     try:

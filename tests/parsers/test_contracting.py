@@ -128,5 +128,7 @@ def test_mistakes_are_one_line(run, neural_model, keys, message):
 
 def test_without_the_extra_the_parser_says_how_to_install_it(neural_model, monkeypatch):
     monkeypatch.setitem(sys.modules, "pynini", None)
+    monkeypatch.setattr("platform.system", lambda: "Linux")
+    monkeypatch.setattr("platform.machine", lambda: "x86_64")
     with pytest.raises(tv.UserError, match=r"pip install .*\[fst\]"):
         contracting(neural_model)

@@ -9,7 +9,6 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from triton.runtime.jit import JITFunction
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -24,7 +23,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
     if 0 in grid:
         return
     device = next(each.device for each in arguments if isinstance(each, Tensor))
-    if not isinstance(kernel, JITFunction):
+    if not isinstance(kernel, triton.JITFunction):
         # Triton's interpreter computes in numpy, which warns of the infinities that we mean.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             kernel[grid](*arguments, **constants)
