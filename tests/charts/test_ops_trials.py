@@ -50,9 +50,9 @@ def assert_warns_once(chart, message):
     assert not kernels_work(chart, CPU)
 
 
-@pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 @pytest.mark.parametrize("chart", QUERIES)
 def test_the_real_kernels_pass(chart):
+    pytest.importorskip("triton", minversion="3.7")
     assert kernels_work(chart, torch.device(DEVICE))
 
 
@@ -119,6 +119,8 @@ def test_a_trial_neither_sees_nor_changes_the_callers_state(chart, stand_in):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_auto_follows_one_verdict_for_each_chart_and_device(compiled, monkeypatch):
+    if compiled:
+        pytest.importorskip("torch", minversion="2.10")
     tried = []
 
     def fault(chart, device):

@@ -50,7 +50,7 @@ def rebuilt(encoder, description):
         ("t5", T5, 250),
         ("t5", {**T5, "max_position_embeddings": None}, 250),
         ("t5", {**T5, "max_position_embeddings": 10**30}, 250),
-        ("led", {**LED, "max_encoder_position_embeddings": POSITIONS}, POSITIONS - 6),
+        ("led", {**LED, "max_encoder_position_embeddings": 64}, 64 - 6),
         ("mpt", {"d_model": 32, "n_layers": 1, "n_heads": 2, "max_seq_len": 32}, 32 - 6),
     ],
     ids=["minus one", "missing", "none", "huge", "led", "mpt"],
