@@ -66,7 +66,9 @@ class PretrainedEncoder(nn.Module):
         self._description = [model.config.to_json_string(use_diff=False), tokenizer]
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
         # Embeddings are frozen: they are a third of the weights, and a treebank has few pieces.
-        self.model.get_input_embeddings().requires_grad_(False)
+        # In transformers 4, the encoders of some models, such as LED, have only the attribute.
+        embeddings = getattr(self.model, "embed_tokens", None) or self.model.get_input_embeddings()
+        embeddings.requires_grad_(False)
         self.dropout, self.size = nn.Dropout(dropout), model.config.hidden_size
         self._width = _window_width(model.config)
         if getattr(model.config, "max_position_embeddings", None) == -1:
