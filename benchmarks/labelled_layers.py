@@ -237,7 +237,7 @@ def unlabelled() -> Iterator[Race]:
         if (batch, words) == BANDED[:2]:
             banded = vine_layer.banded(*BANDED, single_root=False)
             banded()
-            work = f"the same with k = {BANDED[2]}, against peers with no bound"
+            work = f"`VineCRF`, k = {BANDED[2]}, against no bound: log partition + backward"
             yield Race(work, size, {**sums, "ours": banded})
         yield Race("`VineCRF`, no labels: best tree", size, trees)
         sums, _ = span_layer.contenders(batch, words, labels=None)
