@@ -38,25 +38,28 @@ def parse_overrides(assignments: list[str] | None) -> dict[str, str]:
         key, equals, value = assignment.partition("=")
         if not equals:
             raise UserError(f"--set takes KEY=VALUE, got {assignment!r}")
-        if key.strip() in overrides:
-            report(f"warning: --set gives {key.strip()} more than once, and the last value is used")
         overrides[key.strip()] = value.strip()
     return overrides
 
 
 def warn_of_repeats(command: Any, arguments: Sequence[str]) -> None:
-    """Warn of each option that is given twice, though the command takes only one."""
+    """Warn of each option that is given twice though it takes one value, and each key set twice."""
     options = {name: own for own in command.params for name in own.opts if name.startswith("-")}
     given: Counter[str] = Counter()
     words = iter(arguments)
     for word in takewhile(lambda word: word != "--", words):
-        name, equals, _ = word.partition("=")
+        name, equals, value = word.partition("=")
         if option := options.get(name):
-            given[name] += not option.multiple
             if not (equals or option.is_flag):
-                next(words, None)  # its value, which may look like an option
+                value = next(words, "")  # it may look like an option
+            if name == "--set":
+                given[f"--set {value.partition('=')[0].strip()}"] += 1
+            elif not option.multiple:
+                given[name] += 1
     for name in (name for name, count in given.items() if count > 1):
-        outcome = "" if options[name].is_flag else ", and the last value is used"
+        outcome = (
+            "" if name in options and options[name].is_flag else ", and the last value is used"
+        )
         report(f"warning: {name} is given more than once{outcome}")
 
 

@@ -61,7 +61,7 @@ def test_each_later_file_of_trees_takes_the_heads_beside_it(run, tmp_path):
     [
         (["--dev", TRAIN, f"--dev={DEV}"], "--dev is given more than once, and the last value is"),
         (["--resume", "--resume"], "--resume is given more than once\n"),
-        (["--set=k=3", "--set", "k = 4"], "--set gives k more than once"),
+        (["--set=k=3", "--set", "k = 4"], "--set k is given more than once"),
         (["--set=k=3", "--set=tags=upos", "--device", "cpu"], None),
     ],
 )

@@ -36,10 +36,19 @@ ENVIRONMENT = {
 
 def training(kind, folder, *more):
     """Batches have from one example to a few."""
-    arguments = [*sample_training(kind, folder), "--set=epochs=2", "--set=precision=float32"]
     suffix = "conllu" if kind == "neural" else "ptb"
-    arguments += ["--train", folder.parent / f"more.{suffix}", "--device=cpu"]
-    return list(map(str, [*arguments, *["--set=tokenizer_epochs=1"] * (kind == "neural"), *more]))
+    options = {
+        "--train": folder.parent / f"more.{suffix}",
+        "--dev": SAMPLE / f"dev.{suffix}",
+        "--out": folder,
+        "--device": "cpu",
+    }
+    sizes = [own for own in sample_training(kind, folder) if own.startswith("--set")]
+    sizes += ["--set=epochs=2", "--set=precision=float32"]
+    sizes += ["--set=tokenizer_epochs=1"] * (kind == "neural")
+    # Each option and key stands once, as a repeat would get a warning or add a treebank.
+    given = [*(f"{name}={value}" for name, value in options.items()), *sizes, *more]
+    return ["train", kind, *{own.rpartition("=")[0] or own: own for own in given}.values()]
 
 
 def commands(folder):
@@ -59,8 +68,8 @@ def commands(folder):
         "finished": (tagger("brokenRANK", "--resume"), []),
         "early": (tagger("early", "--set=epochs=9"), ["scores_that_fall_on_the_first"]),
         "in_a_step": (tagger("x", "--overwrite"), ["second_fails_in_a_step"]),
-        "missing": (tagger("y", "--dev", folder / "onlyRANK.ptb"), []),
-        "other_data": (tagger("y", "--train", folder / "ownRANK.ptb"), []),
+        "missing": (tagger("y", f"--dev={folder}/onlyRANK.ptb"), []),
+        "other_data": (tagger("y", f"--train={folder}/ownRANK.ptb"), []),
         "other_config": (tagger("y", "--set=seed=RANK"), []),
         "key": (tagger("y", "--set=sede=1"), []),
         "option": (tagger("y", "--sede"), []),
