@@ -63,6 +63,12 @@ def test_a_checkpoint_resumes(run, tmp_path):
     assert next(tv.load(folder).parse(["Grapes", "ripen"])).phrases is not None
 
 
+def test_a_checkpoints_checksum_is_still_accepted():
+    folder = FORMAT_1 / "checkpoint-with-checksum"
+    assert b'"sha256"' in (folder / "checkpoint.safetensors").read_bytes()
+    assert checkpoints.load(folder).stages["parser"].tensors["weights.a"].tolist() == [0, 1, 2, 3]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
 def test_a_folders_name_need_not_be_unicode(tmp_path):
     copy = shutil.copytree(FORMAT_1, tmp_path / "odd \udcff é")
