@@ -68,7 +68,7 @@ def segment(
     check = partial(parser.check, request=request)
     for content in contents:
         if isinstance(content, RawText):
-            yield from reporter.keep(parser.segment(content.passages, ids), check)
+            yield from reporter.keep(parser.segment(content.passages, ids, request), check)
         elif Format.TEXT in parser.reads:
             # Beside sentences from raw text, these too need an id and a text to be valid CoNLL-U.
             yield from map(described, reporter.keep(content, check), ids)

@@ -25,6 +25,7 @@ from tensorvine.treebank.formats import Format
 from tensorvine.treebank.text import Passage
 
 MOST_PARSES = 10_000
+REPLACEABLE = ("lemma", "feats")
 
 
 class State(NamedTuple):
@@ -54,6 +55,11 @@ class Request(NamedTuple):
     probabilities: bool = False
     k_best: int | None = None
     keep_heads: bool = False
+    keep_phrases: bool = False
+    replace: tuple[
+        str, ...
+    ] = ()  # of `REPLACEABLE`: columns to predict although the input has them
+    exceptions: tuple[str, ...] = ()  # the user's own rules for the tokenizer
 
 
 BEST_TREE = Request()
@@ -77,7 +83,9 @@ class Parser(ABC):
         """Return the formats to read, if `--from` names this one."""
         return Formats(self.reads, given)
 
-    def segment(self, passages: Iterable[Passage], ids: Iterator[int]) -> Iterator[Sentence]:
+    def segment(
+        self, passages: Iterable[Passage], ids: Iterator[int], request: Request = BEST_TREE
+    ) -> Iterator[Sentence]:
         """Cut raw text into sentences. A kind that `reads` text must override this."""
         raise NotImplementedError
 

@@ -128,8 +128,8 @@ class _RunPlace(NamedTuple):
 
     first: int
     last: int
-    source: str
-    opens_paragraph: bool
+    passage: Passage
+    is_first: bool  # in its passage
 
 
 class TokenizedText(NamedTuple):
@@ -153,10 +153,15 @@ class TokenizedText(NamedTuple):
         """
         cuts = self._likely_ends() if ends is None else map(self._in_tokens, self.spans, ends)
         for span, lasts in zip(self.spans, cuts, strict=True):
-            for first, last in pairwise([span.first, *lasts]):
-                comments = ["# newpar"] * (span.opens_paragraph and first == span.first)
+            passage = span.passage
+            for first, last in pairwise(
+                [span.first, *(lasts[-1:] if passage.one_sentence else lasts)]
+            ):
+                comments = []
+                if span.is_first and first == span.first:
+                    comments = [*passage.comments, *["# newpar"] * passage.opens_paragraph]
                 comments.append(f"# sent_id = {next(ids)}")
-                yield self.tokens.sentence(first, last, comments, span.source)
+                yield self.tokens.sentence(first, last, comments, passage.source)
 
     def _likely_ends(self) -> Iterator[list[int]]:
         likely = (np.flatnonzero(self.tokens.odds > 0) + 1).tolist()
@@ -221,11 +226,11 @@ def _unfinished(tokens: Tokens, spans: list[_RunPlace], passage: Passage) -> lis
 def _spans(tokens: Tokens, passages: list[Passage]) -> Iterator[_RunPlace]:
     first = 0
     for passage, end in zip(passages, tokens.passage_ends, strict=True):
-        opens = passage.opens_paragraph
+        opening = first
         while first < end:
-            last = _run_end(tokens, first, end)
-            yield _RunPlace(first, last, passage.source, opens)
-            first, opens = last, False
+            last = end if passage.one_sentence else _run_end(tokens, first, end)
+            yield _RunPlace(first, last, passage, first == opening)
+            first = last
 
 
 def _run_end(tokens: Tokens, first: int, end: int) -> int:

@@ -25,6 +25,8 @@ class Passage(NamedTuple):
     line: int
     offset: int  # how many characters of the source come before it
     opens_paragraph: bool
+    comments: tuple[str, ...] = ()  # for its first sentence, such as `# newdoc`
+    one_sentence: bool = False  # the tokenizer is not to look for sentence ends in it
 
     def check_encoding(self) -> None:
         if not self.text.isascii():
@@ -36,7 +38,8 @@ class Passage(NamedTuple):
 
     def after(self, characters: int) -> "Passage":
         line = self.line + _line_breaks(self.text[:characters])
-        return Passage(self.text[characters:], self.source, line, self.offset + characters, False)
+        place = self.source, line, self.offset + characters
+        return Passage(self.text[characters:], *place, False, (), self.one_sentence)
 
 
 def from_string(text: str) -> Iterator[Passage]:

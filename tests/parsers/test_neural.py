@@ -10,7 +10,7 @@ from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.examples import NeuralExamples
 from tensorvine.parsers.neural.learning import head_choice_loss
 from tensorvine.parsers.neural.network import band_products
-from tensorvine.parsers.neural.parser import uncovered_gaps
+from tensorvine.parsers.neural.segmenting import uncovered_gaps
 from tensorvine.treebank import lift
 from tests.conftest import SAMPLE, SMALL_ENCODER, assert_valid, sample_training, training_log
 
