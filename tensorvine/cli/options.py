@@ -20,7 +20,7 @@ Encoding = Annotated[
 ]
 ModelFolder = Annotated[
     Path | None,
-    Option("--model", metavar="DIR", help="A folder from train; the English model if left out."),
+    Option("--model", metavar="DIR", help="A folder from train, or en, which is the default."),
 ]
 Overrides = Annotated[
     list[str] | None,

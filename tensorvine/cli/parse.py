@@ -39,6 +39,12 @@ def parse(
     keep_heads: Annotated[
         bool, Option("--keep-heads", help="Keep the input's heads, and predict the rest.")
     ] = False,
+    keep_phrases: Annotated[
+        bool, Option("--keep-phrases", help="Keep the input's brackets, and predict the rest.")
+    ] = False,
+    replace: Annotated[
+        str, Option(metavar="lemma,feats", help="Predict these although the input has them.")
+    ] = "",
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
@@ -53,12 +59,12 @@ def parse(
 ) -> None:
     """Parse sentences, and write them in their order."""
     from tensorvine.inference.folders import check_spares_models
-    from tensorvine.inference.model import load, read_model
+    from tensorvine.inference.model import column_names, load, read_model
     from tensorvine.inference.pipeline import parse_files
     from tensorvine.parsers.base import Request
 
     paths, changes = files or [STANDARD_STREAM], parse_overrides(overrides)
-    request = Request(probabilities, k_best, keep_heads)
+    request = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     reader = Reader(ConsoleReporter(skip_invalid=skip_invalid, bars=bars), encoding)

@@ -24,6 +24,7 @@ from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 
 BUNDLED = Path(__file__).parent.parent / "models" / "en_ewt"
+_NAMED = {"en": BUNDLED}
 
 Given = Sentence | Sequence[str]
 
@@ -53,6 +54,8 @@ class Model:
         probabilities: bool = False,
         k_best: int | None = None,
         keep_heads: bool = False,
+        keep_phrases: bool = False,
+        replace: str | Iterable[str] = (),
     ) -> Iterator[Sentence]:
         """Stream parsed copies of the sentences, in their order.
 
@@ -63,12 +66,15 @@ class Model:
             probabilities: Write each arc's probability to MISC, as `HeadProb`.
             k_best: Yield this many of each sentence's best trees, one after another.
             keep_heads: Keep the heads that the input has, and predict the rest.
+            keep_phrases: Keep the brackets that the input has, and predict the rest.
+            replace: Columns to predict although the input has them: `lemma`, `feats` or both.
 
         Example:
             >>> [sentence.heads for sentence in load().parse("Grapes ripen. The fox waits.")]
             [[2, 0, 2], [2, 3, 0, 3]]
         """
-        parser, request = self.parser, Request(probabilities, k_best, keep_heads)
+        parser = self.parser
+        request = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
         parser.check_request(request)
         checked = pipeline.segment(parser, [self._read(sentences)], request, Reporter(), count(1))
         yield from pipeline.parse(parser, checked, request)
@@ -109,6 +115,22 @@ def _is_one(given: object) -> bool:
     return isinstance(given, Sentence | str | bytes | IOBase) or not isinstance(given, Iterable)
 
 
+def column_names(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Return the names in a list or between commas, each once, in lower case and in order."""
+    names = given.split(",") if isinstance(given, str) else () if given is None else given
+    if not isinstance(names, Iterable):
+        raise UserError(f"expected replace to name columns, such as 'lemma,feats', not {given!r}")
+    return tuple(sorted({str(name).strip().lower() for name in names} - {""}))
+
+
+def find_model(name: StrPath | None) -> Path:
+    """Return the folder of a model that is given by its path or name. A folder wins over a name."""
+    if name is None:
+        return BUNDLED
+    path = Path(name)
+    return _NAMED[str(name)] if str(name) in _NAMED and not path.is_dir() else path
+
+
 def load(
     path: StrPath | None = None,
     *,
@@ -118,7 +140,8 @@ def load(
     """Open a trained model.
 
     Args:
-        path: A folder that `tensorvine train` wrote. If left out, the bundled English model.
+        path: A folder that `tensorvine train` wrote, or `en` for the bundled English model,
+            which is the default. A folder wins over a name.
         device: `cpu`, `cuda`, `cuda:N`, `mps`, or `auto` for CUDA where there is one.
         overrides: New values for the model's config keys, as `--set` gives them.
 
@@ -138,11 +161,11 @@ def load(
 
 
 def read_model(path: StrPath | None, overrides: Mapping[str, Any] | None) -> tuple[Config, State]:
-    path = BUNDLED if path is None else path
-    saved = folders.saved_config(Path(path))
+    path = find_model(path)
+    saved = folders.saved_config(path)
     config = overridden(saved, overrides or {})
     for key in saved.keys_where("fixed", True):
         if getattr(config, key) != getattr(saved, key):
             problem = f"the model was trained with {key}={getattr(saved, key)}, which cannot change"
             raise UserError(problem, path)
-    return config, folders.saved_state(Path(path))
+    return config, folders.saved_state(path)
