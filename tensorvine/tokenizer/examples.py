@@ -3,6 +3,7 @@
 import sys
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from itertools import compress, pairwise
 from operator import not_
 
@@ -14,6 +15,7 @@ from tensorvine.tokenizer.network import CUT, CUT_CASELESS, SPACES_IN_WORDS
 from tensorvine.tokenizer.units import Cuts, find_units
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.surface import starts_paragraph, written_tokens
+from tensorvine.treebank.text import Passage
 
 # A run of letters is offered to the network in parts if this share of its uses are cut so.
 _SHARE_CUT = 0.2
@@ -49,6 +51,11 @@ class TokenizerExamples:
             self.sentence_ends.append(len(self.forms))
             self.opens_paragraph.append(starts_paragraph(sentence))
 
+    def add_text(self, passages: Iterable[Passage]) -> None:
+        """Read unannotated text, in which abbreviations are to be counted."""
+        for passage in passages:
+            passage.check_encoding()
+
     def flags(self) -> tuple[list[bool], list[bool]]:
         """Return whether a space follows each token, and whether it is a multiword token.
 
@@ -65,12 +72,12 @@ class TokenizerExamples:
                 spaces[at], multiword[at] = spaces[at] or not multiword[at], False
         return spaces, multiword
 
-    def rules(self) -> list[str]:
+    def rules(self, earlier: Sequence[str] = ()) -> list[str]:
         """Learn what a `Tokenizer` needs beside its weights. No rule holds more than a token."""
         rules = [*learn_rules(self._expansions), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
-        return ["\t".join(rule) for rule in rules]
+        return list(dict.fromkeys([*earlier, *map("\t".join, rules)]))
 
     def _cuts(self) -> list[Rule]:
         uses: Counter[str] = Counter()

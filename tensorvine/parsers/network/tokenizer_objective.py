@@ -41,11 +41,20 @@ _NOT_ASKED = -1
 class TokenizerObjective(Objective):
     headline = "segmentation"
 
-    def __init__(self, tokenizer: Tokenizer, examples: TokenizerExamples, epochs: int) -> None:
+    def __init__(
+        self,
+        tokenizer: Tokenizer,
+        examples: TokenizerExamples,
+        epochs: int,
+        *,
+        tuning: bool = False,
+    ) -> None:
         super().__init__()
         self.tokenizer, self._examples = tokenizer, examples
         fast = tokenizer.encoder.fast
-        self.schedule = Schedule(epochs, 0.006, batch_size=1500, warmup=0.02, fast=fast)
+        self.schedule = Schedule(
+            epochs, 0.002 if tuning else 0.006, batch_size=1500, warmup=0.02, fast=fast
+        )
         self._space_after, self._multiword = map(np.array, examples.flags())
         self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=all(self._space_after))
         self._features = self._answers = torch.empty(0)
