@@ -72,12 +72,14 @@ class Parser(ABC):
     migrations: ClassVar[tuple[Migration, ...]] = ()
     reads: ClassVar[tuple[Format, ...]]  # the input that it can parse
     trees: ClassVar[Format]  # what it is trained on, and writes
+    keeps_phrases: ClassVar[bool] = False  # whether it can meet `Request.keep_phrases`
 
     def __init__(self, config: Any, state: State, device: torch.device) -> None:
         self.config, self.device = config, device
         self.counts: Counter[str] = Counter()  # the sentences that have needed each fallback
         self.work: Counter[str] = Counter()  # a search may count its `words`, and its steps
         self.masker: Masker | None = None
+        self.predicted_columns: set[str] = set()  # of `REPLACEABLE`
 
     def formats(self, given: Format | None) -> Formats:
         """Return the formats to read, if `--from` names this one."""
@@ -94,6 +96,13 @@ class Parser(ABC):
         k_best = request.k_best
         if k_best is not None and not (type(k_best) is int and 1 <= k_best <= MOST_PARSES):
             raise UserError(f"expected k-best to be from 1 to {MOST_PARSES}, found {k_best!r}")
+        if request.keep_phrases and not self.keeps_phrases:
+            raise UserError(f"a {self.config.model} model cannot keep given phrases")
+        for name in request.replace:
+            if name not in REPLACEABLE:
+                raise UserError(f"expected to replace {' or '.join(REPLACEABLE)}, found {name!r}")
+            if name not in self.predicted_columns:
+                raise UserError(f"this model does not predict {name}, so it cannot replace it")
 
     @abstractmethod
     def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
