@@ -19,11 +19,20 @@ if TYPE_CHECKING:
         WordMask,
     )
     from tensorvine.inference.model import load
-    from tensorvine.treebank import Phrase, Sentence, Word, read_brackets, read_conllu
+    from tensorvine.treebank import (
+        Document,
+        Phrase,
+        Sentence,
+        Word,
+        read_brackets,
+        read_conllu,
+        read_documents,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
     "Cell",
+    "Document",
     "Grammar",
     "GrammarCRF",
     "Phrase",
@@ -43,6 +52,7 @@ __all__ = [
     "plots",
     "read_brackets",
     "read_conllu",
+    "read_documents",
     "semirings",
 ]
 
@@ -50,7 +60,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["VineCRF", "Valence", "RootBigram"], "distributions"),
     **dict.fromkeys(["SpanCRF", "GrammarCRF", "Grammar", "Cell", "WordMask"], "distributions"),
-    **dict.fromkeys(["Sentence", "Word", "Phrase", "read_brackets", "read_conllu"], "treebank"),
+    **dict.fromkeys(["Document", "Sentence", "Word", "Phrase"], "treebank"),
+    **dict.fromkeys(["read_brackets", "read_conllu", "read_documents"], "treebank"),
     "load": "inference.model",
 }
 

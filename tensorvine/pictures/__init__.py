@@ -56,7 +56,8 @@ def _figures(sentences: Sentences, gold: Sentences | None) -> Iterator[Figure]:
 
 
 def _each(given: Sentences) -> Iterator[Sentence]:
-    for sentence in given if isinstance(given, Iterable) else [given]:
+    several = isinstance(given, Iterable) and not isinstance(given, Sentence)
+    for sentence in given if several else [given]:
         if not isinstance(sentence, Sentence):
             raise UserError(f"expected a `Sentence` or several, not {type(sentence).__name__}")
         yield sentence

@@ -28,7 +28,7 @@ def read_conllu(path: StrPath, *, encoding: str | None = None) -> Iterator[Sente
         >>> next(read_conllu("examples/sample/dev.conllu")).forms[:3]
         ['The', 'children', 'carried']
     """
-    return map(parse_block, read_blocks(path, paragraphs, encoding))
+    return map(Sentence.placed, map(parse_block, read_blocks(path, paragraphs, encoding)))
 
 
 def parse_block(block: Block) -> Sentence:

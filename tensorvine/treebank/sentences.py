@@ -1,21 +1,35 @@
 """Words and sentences, holding all that a CoNLL-U or bracket file says of them."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 from tensorvine.errors import UserError
+from tensorvine.treebank.offsets import Offsets, inner_offsets, recorded_offsets
 
 TOP_LABELS = ("", "TOP", "ROOT")
 _OTHER_BRACKETS = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 _UNSAFE_IN_BRACKETS = re.compile(r"[\s()\\]")
+_MULTIWORD = re.compile(r"[0-9]+-([0-9]+)\t([^\t]*)\t")
+_DESCRIPTION = re.compile(r"#\s*(sent_id|text)\s*=(.*)")
+
+
+class _PlaceInSentence:
+    """What a word learns from its sentence, in `Sentence.placed`.
+
+    These are no fields of `Word`, so they cost nothing to construct and take no part in equality.
+    """
+
+    __slots__ = ("_id", "_inner_offsets")
+    _id: int
+    _inner_offsets: Offsets
 
 
 @dataclass(slots=True)
-class Word:
-    """One word, with the columns of CoNLL-U that follow ID. "_" stands for no value.
+class Word(_PlaceInSentence):
+    """One word, with the columns of CoNLL-U. "_" stands for no value.
 
     Args:
         form: The word as it is written.
@@ -42,6 +56,33 @@ class Word:
     deprel: str = "_"
     deps: str = "_"
     misc: str = "_"
+
+    @property
+    def id(self) -> int | None:
+        """The word's number in its sentence, from 1, or None if no sentence has given it out."""
+        return getattr(self, "_id", None)
+
+    @property
+    def start(self) -> int | None:
+        """Where the word starts in the text as it was given, or None if there was no raw text."""
+        return self._offsets()[0]
+
+    @property
+    def end(self) -> int | None:
+        """Where the word ends, so that it is `text[word.start:word.end]`."""
+        return self._offsets()[1]
+
+    def _offsets(self) -> tuple[int | None, int | None]:
+        return recorded_offsets(self.misc) or getattr(self, "_inner_offsets", (None, None))
+
+
+class MultiwordToken(NamedTuple):
+    """A token of several words. As in a `Phrase`, they count from 0 and the last is included."""
+
+    form: str
+    first: int
+    last: int
+    misc: str
 
 
 class Phrase(NamedTuple):
@@ -94,6 +135,33 @@ class Sentence:
         """Return the number of words."""
         return len(self.words)
 
+    def __iter__(self) -> Iterator[Word]:
+        """Iterate over the words."""
+        return iter(self.placed().words)
+
+    def placed(self) -> "Sentence":
+        """Give the words their ids, and those of multiword tokens their offsets. Return self.
+
+        Whatever hands sentences to a user calls this, as `read_conllu`, `Document` and
+        `Model.parse` do. Sentences that are only written to a file are spared the work.
+        """
+        for number, word in enumerate(self.words, start=1):
+            word._id = number  # type: ignore[misc]  # mypy misses inherited slots
+        for form, first, last, misc in self.multiword_tokens():
+            if whole := recorded_offsets(misc):
+                words = self.words[first : last + 1]
+                found = inner_offsets(form, [word.form for word in words], *whole)
+                for word, offsets in zip(words, found, strict=True):
+                    word._inner_offsets = offsets  # type: ignore[misc]
+        return self
+
+    def multiword_tokens(self) -> list[MultiwordToken]:
+        return [
+            MultiwordToken(row[2], before, int(row[1]) - 1, line.rpartition("\t")[2])
+            for before, line in self.other_lines
+            if (row := _MULTIWORD.match(line))
+        ]
+
     def _repr_svg_(self) -> str | None:
         return self._in_notebook("svg")
 
@@ -104,6 +172,45 @@ class Sentence:
         from tensorvine.pictures.pages import for_notebook  # noqa: PLC0415  (it imports this)
 
         return for_notebook(self).get(kind)
+
+    @property
+    def id(self) -> str | None:
+        """The value of the `# sent_id` comment, if there is one."""
+        return self._comment("sent_id")
+
+    @property
+    def text(self) -> str:
+        """The value of the `# text` comment, or else the tokens with their spaces."""
+        return self._comment("text") or self._spelled(0, len(self.words) - 1)
+
+    @property
+    def start(self) -> int | None:
+        """Where the first word starts in the text as it was given."""
+        return self.placed().words[0].start if self.words else None
+
+    @property
+    def end(self) -> int | None:
+        """Where the last word ends."""
+        return self.placed().words[-1].end if self.words else None
+
+    def _comment(self, key: str) -> str | None:
+        for _, line in self.other_lines:
+            if (found := _DESCRIPTION.match(line)) and found[1] == key:
+                return found[2].strip()
+        return None
+
+    def _spelled(self, first: int, last: int) -> str:
+        """Return the text of some words, with the multiword tokens that lie wholly among them."""
+        pieces = [word.form + _space(word.misc) for word in self.words[first : last + 1]]
+        for token in self.multiword_tokens():
+            start, stop = max(token.first, first), min(token.last, last) + 1
+            if start < stop:
+                forms = [word.form for word in self.words[start:stop]]
+                is_whole = (start, stop) == (token.first, token.last + 1)
+                joint = "" if "".join(forms) in token.form else " "
+                written = (token.form if is_whole else joint.join(forms)) + _space(token.misc)
+                pieces[start - first : stop - first] = [written, *[""] * (len(forms) - 1)]
+        return "".join(pieces).strip()
 
     @property
     def forms(self) -> list[str]:
@@ -187,6 +294,10 @@ class Sentence:
             closings[last] += 1
         nodes = zip(openings, leaves, closings, strict=True)
         return f"(TOP {' '.join([start + leaf + ')' * ends for start, leaf, ends in nodes])})"
+
+
+def _space(misc: str) -> str:
+    return "" if "SpaceAfter=No" in misc.split("|") else " "
 
 
 def check_same_forms(
