@@ -1,4 +1,5 @@
 import json
+from enum import StrEnum
 from typing import Annotated
 
 from typer import Argument, Option
@@ -17,9 +18,18 @@ from tensorvine.errors import UserError
 from tensorvine.treebank.files import STANDARD_STREAM, writing
 
 
+class Start(StrEnum):
+    TOKENS = "tokens"
+    TEXT = "text"
+
+
 def evaluate(
     gold: Annotated[str, Argument(metavar="GOLD", help="The treebank to score against.")],
     model: ModelFolder = None,
+    start: Annotated[
+        Start,
+        Option("--from", help="What the parser is given: the gold tokens, or their raw text."),
+    ] = Start.TOKENS,
     predicted: Annotated[
         str | None, Option(metavar="FILE", help="Score these parses instead.")
     ] = None,
@@ -46,20 +56,27 @@ def evaluate(
         raise UserError("--predicted scores a file, so it takes no --model, --oracle or --set")
     if (against or parameters) and (predicted is None or (against and parameters)):
         raise UserError("--against and --evalb each need --predicted, and do not go together")
+    from_text = start == Start.TEXT
+    if from_text and (oracle or parameters):
+        raise UserError("--oracle and --evalb need the gold tokens, so they take no --from text")
     with ConsoleReporter(skip_invalid=skip_invalid) as reporter:
         reader = Reader(reporter, encoding)
         if predicted is None:
             from tensorvine.inference.model import load
 
             parser = load(model, device=device, overrides=parse_overrides(overrides)).parser
-            score = scoring.score_oracle if oracle else scoring.score_model
-            scores = score(parser, parser.read_gold(gold, reader), gold)
+            sentences = parser.read_gold(gold, reader)
+            if from_text:
+                scores = scoring.score_text(parser, sentences, gold)
+            else:
+                score = scoring.score_oracle if oracle else scoring.score_model
+                scores = score(parser, sentences, gold)
             scoring.say_conventions(parser.trees, reporter)
         elif parameters:
             scores = evalb.score_lines(predicted, gold, parameters, reader)
         else:
             outputs = [predicted, against] if against else [predicted]
-            scores = scoring.score_files(outputs, gold, reader)
+            scores = scoring.score_files(outputs, gold, reader, from_text=from_text)
     if reporter.skipped:
         scores.setdefault("skipped", reporter.skipped)
     table = "\n".join(f"{name:<18}{_shown(name, value):>12}" for name, value in scores.items())

@@ -46,7 +46,9 @@ def test_a_model_of_ewt_scores_as_in_udeval(run, treebanks, tmp_path, settings):
     from_file = assert_equals_udeval(run, dev, parsed)
     from_model = json.loads(run("evaluate", dev, "--model", model, "--json").out)
     assert from_model.pop("words_per_second") > 0
-    assert from_model == from_file
+    # `parse` copies these columns from its input, and this model predicts neither.
+    assert (from_file.pop("feats"), from_file.pop("lemmas")) == (100, 100)
+    assert {name: from_model[name] for name in from_model.keys() - {"feats", "lemmas"}} == from_file
     assert from_file["f1"] > 60
 
 
