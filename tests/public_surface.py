@@ -17,7 +17,7 @@ from tensorvine.parsers import kinds, parser_class
 SPECIAL_METHODS = ("__len__", "__iter__", "__getitem__", "__call__", "_repr_html_", "_repr_svg_")
 # Of these classes, only the members that the manual lists are public.
 LISTED_MEMBERS = {
-    "Model": ("parse", "counts", "masker"),
+    "Model": ("__call__", "pipe", "parse", "counts", "masker"),
     "Sentence": ("__len__", "words", "forms", "heads", "phrases", "to_conllu", "to_brackets"),
 }
 

@@ -45,6 +45,9 @@ def parse(
     replace: Annotated[
         str, Option(metavar="lemma,feats", help="Predict these although the input has them.")
     ] = "",
+    exceptions: Annotated[
+        str | None, Option(metavar="FILE", help="Your own rules for the tokenizer.")
+    ] = None,
     device: Device = "auto",
     overrides: Overrides = None,
     skip_invalid: SkipInvalid = False,
@@ -62,9 +65,11 @@ def parse(
     from tensorvine.inference.model import column_names, load, read_model
     from tensorvine.inference.pipeline import parse_files
     from tensorvine.parsers.base import Request
+    from tensorvine.tokenizer.exceptions import read_exceptions
 
     paths, changes = files or [STANDARD_STREAM], parse_overrides(overrides)
-    request = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
+    rules = () if exceptions is None else read_exceptions(exceptions, encoding)
+    request = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace), rules)
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     reader = Reader(ConsoleReporter(skip_invalid=skip_invalid, bars=bars), encoding)

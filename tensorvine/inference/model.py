@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from io import IOBase
 from itertools import count
 from pathlib import Path
@@ -12,14 +13,17 @@ import torch
 from tensorvine.constraints import Masker
 from tensorvine.corpus.reader import Content, RawText
 from tensorvine.corpus.reporting import Reporter
-from tensorvine.errors import UserError, is_out_of_memory
+from tensorvine.errors import UserError, is_out_of_memory, is_size
 from tensorvine.inference import folders, pipeline
+from tensorvine.inference.borrowing import borrowed_segmenter
 from tensorvine.inference.configs import overridden
 from tensorvine.inference.devices import find_device
+from tensorvine.inference.documents import parse_records
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.base import Request, State
+from tensorvine.parsers.base import Parser, Request, State
 from tensorvine.parsers.config import Config
-from tensorvine.treebank import Sentence, Word, text, tokens
+from tensorvine.tokenizer.exceptions import GivenExceptions, read_exceptions
+from tensorvine.treebank import Document, Sentence, Word, records, text, tokens
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 
@@ -30,10 +34,15 @@ Given = Sentence | Sequence[str]
 
 
 class Model:
-    """A model, as `load` returns it. `parse`, `config`, `counts` and `masker` are public."""
+    """A model, as `load` returns it.
+
+    The call, `pipe`, `parse`, `config`, `counts` and `masker` are public.
+    """
 
     def __init__(self, config: Config, state: State, device: torch.device) -> None:
         self.config, self.parser = config, parser_class(config.model)(config, state, device)
+        self._lender: Parser | None = None  # the model whose tokenizer the user has named
+        self.exceptions: tuple[str, ...] = ()  # for the calls that bring none
 
     @property
     def counts(self) -> dict[str, int]:
@@ -47,6 +56,76 @@ class Model:
             raise UserError(f"this {self.config.model} model has no tagger")
         return self.parser.masker
 
+    def __call__(
+        self,
+        text: str,
+        *,
+        probabilities: bool = False,
+        k_best: int | None = None,
+        exceptions: GivenExceptions | None = None,
+    ) -> Document:
+        """Parse one raw text. For many, `pipe` is much faster.
+
+        Args:
+            text: The text, into which the words' offsets will point.
+            probabilities: Write each arc's probability to MISC, as `HeadProb`.
+            k_best: Give this many of each sentence's best trees, one after another.
+            exceptions: Rules for the tokenizer, in place of those that `load` was given.
+
+        Example:
+            >>> [sentence.text for sentence in load()("Grapes ripen. The fox waits.").sentences]
+            ['Grapes ripen.', 'The fox waits.']
+        """
+        if isinstance(text, Iterable) and not isinstance(text, str | bytes):
+            advice = "pipe takes many texts, and parse takes words or sentences"
+            raise UserError(f"expected one string, found {type(text).__name__}; {advice}")
+        request = self._request(Request(probabilities, k_best), exceptions)
+        (document,) = self._documents([records.from_text(text, None, "<string>")], request)
+        return document
+
+    def pipe(
+        self,
+        texts: Iterable[str | tuple[Any, str]] | Mapping[Any, str],
+        *,
+        probabilities: bool = False,
+        k_best: int | None = None,
+        exceptions: GivenExceptions | None = None,
+        batch_size: int | None = None,
+    ) -> Iterator[Document]:
+        """Stream a document for each raw text, in their order. Batches run across texts.
+
+        Args:
+            texts: Strings or `(id, text)` pairs, from any iterable. A string's id is its label in
+                a pandas Series, its key in a dict, and otherwise its position from 0.
+            probabilities: Write each arc's probability to MISC, as `HeadProb`.
+            k_best: Give this many of each sentence's best trees, one after another.
+            exceptions: Rules for the tokenizer, in place of those that `load` was given.
+            batch_size: The most texts to read ahead, for a source that is slow. Without it, about
+                120,000 characters are.
+
+        Example:
+            >>> documents = load().pipe([("a", "Grapes ripen. The fox waits."), ("b", "")])
+            >>> [(document.id, len(document.sentences)) for document in documents]
+            [('a', 2), ('b', 0)]
+        """
+        if batch_size is not None and not is_size(batch_size, 1):
+            raise UserError(f"expected batch_size to be at least 1, found {batch_size!r}")
+        request = self._request(Request(probabilities, k_best), exceptions)
+        return self._documents(records.from_texts(texts), request, batch_size)
+
+    def _documents(
+        self, given: Iterable[records.Record], request: Request, most: int | None = None
+    ) -> Iterator[Document]:
+        if not self.takes_text:
+            raise UserError(
+                f"a {self.config.model} model needs tagged sentences, not raw text; "
+                'load(..., tokenizer="en") has the English model tokenize and tag for it'
+            )
+        parsed = parse_records(
+            self.parser, self.segment, given, request, Reporter(), count(1), most
+        )
+        return (Document(record.id, record.text, sentences) for record, sentences in parsed)
+
     def parse(
         self,
         sentences: Given | Iterable[Given],
@@ -56,36 +135,78 @@ class Model:
         keep_heads: bool = False,
         keep_phrases: bool = False,
         replace: str | Iterable[str] = (),
+        exceptions: GivenExceptions | None = None,
     ) -> Iterator[Sentence]:
         """Stream parsed copies of the sentences, in their order.
 
         Args:
             sentences: One `Sentence`, or any iterable of them. A model that needs no tags also
-                takes lists of words, and a string: raw text, or for a phrase model, one tokenised
-                sentence a line.
+                takes lists of words, and a string: raw text, or for a phrase model that was
+                given no tokenizer, one tokenised sentence a line.
             probabilities: Write each arc's probability to MISC, as `HeadProb`.
             k_best: Yield this many of each sentence's best trees, one after another.
             keep_heads: Keep the heads that the input has, and predict the rest.
             keep_phrases: Keep the brackets that the input has, and predict the rest.
             replace: Columns to predict although the input has them: `lemma`, `feats` or both.
+            exceptions: Rules for the tokenizer, in place of those that `load` was given.
 
         Example:
             >>> [sentence.heads for sentence in load().parse("Grapes ripen. The fox waits.")]
             [[2, 0, 2], [2, 3, 0, 3]]
         """
-        parser = self.parser
-        request = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
-        parser.check_request(request)
-        checked = pipeline.segment(parser, [self._read(sentences)], request, Reporter(), count(1))
-        yield from pipeline.parse(parser, checked, request)
+        asked = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
+        parser, request = self.parser, self._request(asked, exceptions)
+        contents = [self._read(sentences)]
+        checked = pipeline.segment(parser, contents, request, Reporter(), count(1), self.segment)
+        yield from map(Sentence.placed, pipeline.parse(parser, checked, request))
+
+    def _request(self, request: Request, exceptions: GivenExceptions | None) -> Request:
+        rules = self.exceptions if exceptions is None else read_exceptions(exceptions)
+        request = request._replace(exceptions=rules)
+        self.check_request(request)
+        return request
+
+    def check_request(self, request: Request) -> None:
+        if request.exceptions and not self.takes_text:
+            raise UserError(f"a {self.config.model} model has no tokenizer to take exceptions")
+        # The exceptions are for a tokenizer, which may be another model's.
+        self.parser.check_request(request._replace(exceptions=()))
+
+    def borrow_tokenizer(self, lender: "Model") -> None:
+        if Format.TEXT not in lender.parser.reads:
+            raise UserError(f"a {lender.config.model} model has no tokenizer to lend")
+        self._lender = lender.parser
+
+    @property
+    def reads(self) -> tuple[Format, ...]:
+        """The formats that the model takes without being told that its input is raw text."""
+        own = self.parser.reads
+        return (Format.TEXT, *own) if self._lender and Format.TEXT not in own else own
+
+    @property
+    def takes_text(self) -> bool:
+        return Format.TEXT in self.reads or Format.TOKENS in self.reads
+
+    def segment(
+        self, passages: Iterable[text.Passage], ids: Iterator[int], request: Request
+    ) -> Iterator[Sentence]:
+        return self._segmenter(passages, ids, request)
+
+    @cached_property
+    def _segmenter(self) -> pipeline.Segment:
+        """Use the tokenizer that was named, or the model's own, or else the bundled one."""
+        if not self._lender and Format.TEXT in self.parser.reads:
+            return self.parser.segment
+        lender = self._lender or load(BUNDLED, device=self.parser.device).parser
+        return borrowed_segmenter(self.parser, lender)
 
     def _read(self, given: Any) -> Content:
         if isinstance(given, str) and (place := given.find("\0")) >= 0:
             line = 1 + given.count("\n", 0, place)
             raise UserError("found a NUL character, which is not text", "<string>", line)
-        if isinstance(given, str) and Format.TEXT in self.parser.reads:
+        if isinstance(given, str) and Format.TEXT in self.reads:
             return RawText(text.from_string(given))
-        if isinstance(given, str) and Format.TOKENS in self.parser.reads:
+        if isinstance(given, str) and Format.TOKENS in self.reads:
             return map(tokens.parse_block, tokens.split(re.split("\r\n?|\n", given), "<string>"))
         return map(self._as_sentence, [given] if _is_one(given) else given)
 
@@ -136,6 +257,8 @@ def load(
     *,
     device: str | torch.device = "auto",
     overrides: Mapping[str, Any] | None = None,
+    tokenizer: StrPath | None = None,
+    exceptions: GivenExceptions | None = None,
 ) -> Model:
     """Open a trained model.
 
@@ -144,6 +267,10 @@ def load(
             which is the default. A folder wins over a name.
         device: `cpu`, `cuda`, `cuda:N`, `mps`, or `auto` for CUDA where there is one.
         overrides: New values for the model's config keys, as `--set` gives them.
+        tokenizer: A `neural` model whose tokenizer is to cut raw text. If left out, a phrase model
+            borrows the bundled English one.
+        exceptions: Rules for the tokenizer, for all calls: a file, its lines, or a mapping from
+            each string to its tokens.
 
     Example:
         >>> load(overrides={"k": 10}).config.k
@@ -151,13 +278,18 @@ def load(
     """
     (config, state), found = read_model(path, overrides), find_device(device)
     try:
-        return Model(config, state, found)
+        model = Model(config, state, found)
     except (LookupError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise
         # The other files are checked by their names, but anyone may have edited this one.
         problem = f"{folders.MANIFEST} does not fit the model's weights ({error!s:.200})"
         raise UserError(problem, path) from error
+    if tokenizer is not None:
+        model.borrow_tokenizer(load(tokenizer, device=found))
+    if exceptions is not None:
+        model.exceptions = read_exceptions(exceptions)
+    return model
 
 
 def read_model(path: StrPath | None, overrides: Mapping[str, Any] | None) -> tuple[Config, State]:

@@ -3,7 +3,7 @@
 Each stage is a function from a stream to a stream, and none calls back into an earlier one.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain, count
 
@@ -20,6 +20,10 @@ from tensorvine.treebank.files import StrPath, writing_text
 from tensorvine.treebank.formats import WRITERS, Format
 from tensorvine.treebank.sections import Part
 from tensorvine.treebank.surface import described
+from tensorvine.treebank.text import Passage
+
+# Cuts raw text into sentences, as `Parser.segment` does.
+Segment = Callable[[Iterable[Passage], Iterator[int], Request], Iterator[Sentence]]
 
 
 def parse_files(
@@ -63,12 +67,13 @@ def segment(
     request: Request,
     reporter: Reporter,
     ids: Iterator[int],
+    segmenter: Segment | None = None,
 ) -> Iterator[Sentence]:
     """Cut any raw text into sentences, and yield the sentences that the parser can take."""
-    check = partial(parser.check, request=request)
+    check, cut = partial(parser.check, request=request), segmenter or parser.segment
     for content in contents:
         if isinstance(content, RawText):
-            yield from reporter.keep(parser.segment(content.passages, ids, request), check)
+            yield from reporter.keep(cut(content.passages, ids, request), check)
         elif Format.TEXT in parser.reads:
             # Beside sentences from raw text, these too need an id and a text to be valid CoNLL-U.
             yield from map(described, reporter.keep(content, check), ids)

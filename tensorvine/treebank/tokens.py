@@ -54,5 +54,7 @@ def from_words(words: Sequence[object]) -> Sentence:
 
 def _refusal(word: object) -> UserError:
     problem = "expected each word to be a string with no spaces, or a short one such as '12 000'"
-    hint = "; a text is given as one string, not in a list, and a `Sentence` may hold any word"
+    hint = (
+        "; a text is given as one string, a list of texts to `pipe`, and any word in a `Sentence`"
+    )
     return UserError(f"{problem}, found {word!r:.40}{hint * isinstance(word, str)}")
