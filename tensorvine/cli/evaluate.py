@@ -30,6 +30,10 @@ def evaluate(
         Start,
         Option("--from", help="What the parser is given: the gold tokens, or their raw text."),
     ] = Start.TOKENS,
+    exceptions: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Your own rules for the tokenizer, with --from text."),
+    ] = None,
     predicted: Annotated[
         str | None, Option(metavar="FILE", help="Score these parses instead.")
     ] = None,
@@ -59,15 +63,21 @@ def evaluate(
     from_text = start == Start.TEXT
     if from_text and (oracle or parameters):
         raise UserError("--oracle and --evalb need the gold tokens, so they take no --from text")
+    if exceptions is not None and (predicted is not None or not from_text):
+        raise UserError(
+            "--exceptions is for a model's tokenizer, so it needs --from text, and no --predicted"
+        )
     with ConsoleReporter(skip_invalid=skip_invalid) as reporter:
         reader = Reader(reporter, encoding)
         if predicted is None:
             from tensorvine.inference.model import load
+            from tensorvine.tokenizer.exceptions import read_exceptions
 
             parser = load(model, device=device, overrides=parse_overrides(overrides)).parser
             sentences = parser.read_gold(gold, reader)
             if from_text:
-                scores = scoring.score_text(parser, sentences, gold)
+                rules = () if exceptions is None else read_exceptions(exceptions, encoding)
+                scores = scoring.score_text(parser, sentences, gold, rules)
             else:
                 score = scoring.score_oracle if oracle else scoring.score_model
                 scores = score(parser, sentences, gold)

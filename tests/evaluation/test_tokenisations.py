@@ -13,6 +13,8 @@ from tensorvine.corpus.reporting import Reporter
 from tensorvine.evaluation import scoring, stretches
 from tensorvine.evaluation.stretches import Spelt
 from tensorvine.metrics.attachment import AlignedScores, AttachmentScores
+from tensorvine.parsers.neural.parser import NeuralParser
+from tensorvine.tokenizer.exceptions import read_exceptions
 from tensorvine.treebank.text import raw_text
 from tests.conftest import SAMPLE
 
@@ -218,6 +220,21 @@ def test_a_model_is_scored_on_raw_text_as_by_udeval(run, tmp_path):
 def test_what_cannot_be_scored_from_text(run, options, problem):
     done = run("evaluate", SAMPLE / "dev.conllu", "--from=text", *options)
     assert (done.status, problem in done.err) == (2, True)
+
+
+def test_exceptions_reach_the_tokenizer(run, tmp_path, monkeypatch):
+    requests, segment = [], NeuralParser.segment
+
+    def spy(self, passages, ids, request):
+        requests.append(request)
+        return segment(self, passages, ids, request)
+
+    monkeypatch.setattr(NeuralParser, "segment", spy)
+    (tmp_path / "rules").write_text("basket -> bas ket\n")
+    arguments = ["evaluate", SAMPLE / "dev.conllu", "--exceptions", tmp_path / "rules"]
+    assert "needs --from text" in run(*arguments).err
+    assert run(*arguments, "--from=text").status == 0
+    assert {own.exceptions for own in requests} == {read_exceptions(tmp_path / "rules")} != {()}
 
 
 def test_scoring_a_file_needs_no_torch():
