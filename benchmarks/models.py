@@ -20,9 +20,14 @@ SMALL_NEURAL = {"crossing": "true", "epochs": 30, "joined": 0, "tokenizer_epochs
 def read_arguments(description: str | None, needed: Iterable[str]) -> argparse.Namespace:
     """A folder that holds what is `needed`, and where models and pages go."""
     parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs" / "papers")
+    return with_treebanks(parser, needed)
+
+
+def with_treebanks(parser: argparse.ArgumentParser, needed: Iterable[str]) -> argparse.Namespace:
+    """Read a script's own arguments, the folder that holds what is `needed`, and `--runs`."""
     parser.add_argument("treebanks", type=Path, help=f"holds {', '.join(needed)}")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs", help="where models are kept")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs" / "papers")
     arguments = parser.parse_args()
     for name in needed:
         if not (arguments.treebanks / name).exists():
@@ -30,16 +35,18 @@ def read_arguments(description: str | None, needed: Iterable[str]) -> argparse.N
     return arguments
 
 
-def load(folder: Path | None, **overrides: object) -> Model:
+def load(folder: Path | str | None, **overrides: object) -> Model:
     return tv.load(folder, device="cpu", overrides=overrides)
 
 
-def trained(kind: str, train: Path, dev: Path | None, out: Path, **keys: object) -> Path:
+def trained(
+    kind: str, train: Path, dev: Path | None, out: Path, *flags: str, **keys: object
+) -> Path:
     """A model that is there already is kept, and an unfinished run goes on."""
     if not (out / MANIFEST).exists():
         files = ["--train", train, "--out", out, *(["--dev", dev] if dev else [])]
         options = ["--device=cpu", "--resume", *(f"--set={k}={v}" for k, v in keys.items())]
-        command = [sys.executable, "-m", "tensorvine", "train", kind, *files, *options]
+        command = [sys.executable, "-m", "tensorvine", "train", kind, *files, *options, *flags]
         subprocess.run(command, check=True)
     return out
 

@@ -2,7 +2,7 @@
 
 import argparse
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from udtools import udeval
@@ -15,23 +15,52 @@ METRICS = ("Words", "Sentences", "UPOS", "XPOS", "UAS", "LAS")
 BOUNDARIES = ("tagger", "vine", "both")
 
 
-def official(gold: list[tv.Sentence], parsed: Iterable[tv.Sentence]) -> list[str]:
+def as_conllu(sentences: Iterable[tv.Sentence]) -> str:
+    return "".join(map(tv.Sentence.to_conllu, sentences))
+
+
+def official(
+    gold: list[tv.Sentence], parsed: Iterable[tv.Sentence], metrics: Sequence[str] = METRICS
+) -> list[str]:
     """F1, in percent."""
     both = (
-        udeval.load_conllu(io.StringIO("".join(map(tv.Sentence.to_conllu, own))), "<memory>", {})
-        for own in (gold, parsed)
+        udeval.load_conllu(io.StringIO(as_conllu(own)), "<memory>", {}) for own in (gold, parsed)
     )
     scores = udeval.evaluate(*both)
-    return [f"{100 * scores[metric].f1:.2f}" for metric in METRICS]
+    return [f"{100 * scores[metric].f1:.2f}" for metric in metrics]
 
 
-def on_tokens(gold: list[tv.Sentence], model: str | None) -> list[str]:
+def on_tokens(
+    gold: list[tv.Sentence], model: Path | str | None, metrics: Sequence[str] = METRICS
+) -> list[str]:
     bare = (own.with_words([tv.Word(form) for form in own.forms]) for own in gold)
-    return official(gold, tv.load(model).parse(bare))
+    return official(gold, tv.load(model).parse(bare), metrics)
 
 
-def on_text(gold: list[tv.Sentence], text: str, model: str | None, **keys: str) -> list[str]:
-    return official(gold, tv.load(model, overrides=keys).parse(text))
+def on_text(
+    gold: list[tv.Sentence],
+    text: str,
+    model: Path | str | None,
+    metrics: Sequence[str] = METRICS,
+    **keys: str,
+) -> list[str]:
+    return official(gold, tv.load(model, overrides=keys).parse(text), metrics)
+
+
+def add_report_options(parser: argparse.ArgumentParser, page: Path) -> None:
+    parser.add_argument("--page", type=Path, default=page, help="where the test scores go")
+    parser.add_argument(
+        "--split", choices=("test", "dev"), default="test", help="dev scores are only printed"
+    )
+
+
+def report(given: argparse.Namespace, results: str, marker: str) -> None:
+    if given.split == "dev":
+        print(results)
+        return
+    write_results(given.page, [results], marker)
+    if f"<!-- {marker} -->\n{results}\n" not in given.page.read_text():
+        raise SystemExit(f"{given.page} lacks <!-- {marker} --> and <!-- end of {marker} -->")
 
 
 def main() -> None:
