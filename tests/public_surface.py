@@ -18,7 +18,11 @@ SPECIAL_METHODS = ("__len__", "__iter__", "__getitem__", "__call__", "_repr_html
 # Of these classes, only the members that the manual lists are public.
 LISTED_MEMBERS = {
     "Model": ("__call__", "pipe", "parse", "counts", "masker"),
-    "Sentence": ("__len__", "words", "forms", "heads", "phrases", "to_conllu", "to_brackets"),
+    "Sentence": (
+        *("__len__", "__iter__", "id", "text", "start", "end", "words", "forms", "heads"),
+        *("phrases", "root", "parent", "children", "subtree", "noun_phrases"),
+        *("to_conllu", "to_brackets"),
+    ),
 }
 
 

@@ -1,6 +1,7 @@
 import json
 import re
 import runpy
+import sys
 
 import pytest
 from torch.distributions import Distribution
@@ -17,7 +18,8 @@ def printed(capsys, monkeypatch, tmp_path):
     # One script turns this off for torch-struct, and it must not stay off for other tests.
     monkeypatch.setattr(Distribution, "_validate_args", Distribution._validate_args)
 
-    def script(name):
+    def script(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return capsys.readouterr().out
 
@@ -55,6 +57,20 @@ def test_torch_struct_compat_and_the_native_layer_agree(printed):
         for heads in re.findall(r"\[.*\]", out)
     )
     assert bounded <= 3 < free
+
+
+def test_triples_point_into_their_records(printed, tmp_path):
+    text = "Bob's dog chased the cat and bit it.\r\nThe barn was destroyed by a storm."
+    (tmp_path / "a.csv").write_bytes(f'id,text\r\nx,"{text}"\r\n'.encode())
+    (tmp_path / "a.jsonl").write_text(json.dumps({"id": "x", "text": text}))
+    out = printed("subject_verb_object.py", "a.csv")
+    assert out == printed("subject_verb_object.py", "a.jsonl", "--model", "en")
+    rows = [line.split(",") for line in out.splitlines()[1:]]
+    assert [[text[int(row[at]) : int(row[at + 1])] for at in (2, 5, 8)] for row in rows] == [
+        ["dog", "chased", "cat"],
+        ["dog", "bit", "it"],
+        ["storm", "destroyed", "barn"],
+    ]
 
 
 def test_the_readme_lists_every_script():

@@ -7,7 +7,9 @@ from functools import partial
 from typing import NamedTuple
 
 from tensorvine.errors import UserError
+from tensorvine.treebank import nominals
 from tensorvine.treebank.offsets import Offsets, inner_offsets, recorded_offsets
+from tensorvine.treebank.walking import top_down
 
 TOP_LABELS = ("", "TOP", "ROOT")
 _OTHER_BRACKETS = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
@@ -83,6 +85,16 @@ class MultiwordToken(NamedTuple):
     first: int
     last: int
     misc: str
+
+
+class NounPhrase(NamedTuple):
+    """A base noun phrase, as `Sentence.noun_phrases` gives it. `root` is its noun."""
+
+    text: str
+    start: int | None
+    end: int | None
+    root: Word
+    words: list[Word]
 
 
 class Phrase(NamedTuple):
@@ -221,6 +233,89 @@ class Sentence:
     def heads(self) -> list[int | None]:
         """Each word's head, counted from 1, with 0 for a root and None for unknown."""
         return [word.head for word in self.words]
+
+    @property
+    def root(self) -> Word:
+        """The word at the top of the dependency tree, or the first of several."""
+        if 0 not in (heads := self.heads):
+            raise self.error("the sentence has no dependency tree, and so no root")
+        return self.placed().words[heads.index(0)]
+
+    def parent(self, word: Word) -> Word | None:
+        """Return a word's head, or None for a root.
+
+        Args:
+            word: One of this sentence's words.
+
+        Example:
+            >>> sentence = Sentence([Word("Grapes", head=2), Word("ripen", head=0)])
+            >>> sentence.parent(sentence.words[0]).form
+            'ripen'
+        """
+        head = self._heads_from_zero()[self._index(word)]
+        return None if head < 0 else self.words[head]
+
+    def children(self, word: Word) -> list[Word]:
+        """Return the words whose head a word is, in their order.
+
+        Args:
+            word: One of this sentence's words.
+
+        Example:
+            >>> sentence = Sentence([Word("Grapes", head=2), Word("ripen", head=0)])
+            >>> [child.form for child in sentence.children(sentence.root)]
+            ['Grapes']
+        """
+        number = self._index(word) + 1
+        pairs = zip(self.words, self.known_heads(), strict=True)
+        return [child for child, head in pairs if head == number]
+
+    def subtree(self, word: Word) -> list[Word]:
+        """Return a word and all the words under it, in their order.
+
+        Args:
+            word: One of this sentence's words.
+
+        Example:
+            >>> sentence = Sentence([Word("Grapes", head=2), Word("ripen", head=0)])
+            >>> [below.id for below in sentence.subtree(sentence.root)]
+            [1, 2]
+        """
+        under = top_down(self._heads_from_zero(), [self._index(word)])
+        return [self.words[at] for at in sorted(under)]
+
+    def noun_phrases(self) -> list[NounPhrase]:
+        """Return the base noun phrases, from NP brackets or else from UD's relations and UPOS.
+
+        Example:
+            >>> the = Word("The", upos="DET", head=2, deprel="det")
+            >>> Sentence([the, Word("fox", upos="NOUN", head=0)]).noun_phrases()[0].text
+            'The fox'
+        """
+        words = self.placed().words
+        if self.phrases is not None:
+            spans = nominals.from_brackets(self.phrases, self.forms, [word.xpos for word in words])
+        else:
+            heads = self._heads_from_zero()
+            tags, relations = [word.upos for word in words], [word.deprel for word in words]
+            if {"_"} in (set(tags), set(relations)):
+                raise self.error("noun phrases need UPOS and DEPREL, or a phrase tree")
+            spans = nominals.from_relations(heads, relations, tags)
+        found = []
+        for first, last, noun in spans:
+            text, own = self._spelled(first, last), words[first : last + 1]
+            found.append(NounPhrase(text, own[0].start, own[-1].end, words[noun], own))
+        return found
+
+    def _heads_from_zero(self) -> list[int]:
+        return [head - 1 for head in self.known_heads()]
+
+    def _index(self, word: Word) -> int:
+        """Find a word by its identity, as two words of a sentence may be equal."""
+        for at, own in enumerate(self.placed().words):
+            if own is word:
+                return at
+        raise self.error(f"expected one of this sentence's own words, found {word!r:.60}")
 
     def known_heads(self) -> list[int]:
         """Return the heads, or raise `UserError` if any is unknown."""
