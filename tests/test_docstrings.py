@@ -45,6 +45,8 @@ def test_every_public_argument_is_described():
 def test_the_examples_run(module, monkeypatch):
     if "contraction" in module:
         pytest.importorskip("pynini")
+    if module == "tensorvine.spacy":
+        pytest.importorskip("spacy")
     monkeypatch.chdir(ROOT)
     failed, attempted = doctest.testmod(import_module(module))
     assert (failed, attempted > 0) == (0, True)

@@ -26,7 +26,7 @@ assert tensorvine.load("model").config.model == "vine"
 assert tensorvine.load(overrides={"precision": "float32"}).config.model == "neural"
 assert tensorvine.plots.band
 for name, module in sys.modules.copy().items():
-    assert name not in ("matplotlib", "pynini", "ray", "transformers"), name
+    assert name not in ("matplotlib", "pynini", "ray", "spacy", "transformers"), name
     if name.partition(".")[0] == "tensorvine":
         assert module.__file__.startswith(sys.argv[2]), module
 """
@@ -82,7 +82,7 @@ def test_it_declares_the_command_and_keeps_the_extras_optional(unpacked):
     metadata = message_from_string((info / "METADATA").read_text(encoding="utf-8"))
     needs = {re.match(r"[\w-]+", line)[0]: line for line in metadata.get_all("Requires-Dist")}
     optional = {name for name, line in needs.items() if "extra ==" in line}
-    assert optional >= {"matplotlib", "pynini", "ray", "transformers"}
+    assert optional >= {"matplotlib", "pynini", "ray", "spacy", "transformers"}
     assert not optional & {"torch", "numba"}
 
 

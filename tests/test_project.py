@@ -54,6 +54,8 @@ def test_examples_in_the_docs_run(page, pcfg_model, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     if "contraction" in code:
         pytest.importorskip("pynini")
+    for optional in re.findall(r"^import (?:tensorvine\.)?(pandas|spacy)$", code, re.MULTILINE):
+        pytest.importorskip(optional)
     monkeypatch.chdir(ROOT)
     exec(code.replace('"runs/pcfg"', repr(str(pcfg_model))), {})
 
