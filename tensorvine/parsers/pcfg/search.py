@@ -27,7 +27,14 @@ if TYPE_CHECKING:
 
 RETRIES = 3
 # Below a half, as F1 gains from a bracket that is right more often than half of F1.
-_BRACKET_THRESHOLD = 0.35
+BRACKET_THRESHOLD = 0.35
+
+
+def ratios_of(ratios: Ratios, rows: list[int]) -> Ratios:
+    """Take some sentences out of a batch."""
+    lengths = ratios.lengths[rows]
+    begin, end, unary = (part[rows, : int(lengths.max())] for part in ratios[:3])
+    return Ratios(begin, end, unary, lengths)
 
 
 class PcfgSearch:
@@ -74,14 +81,13 @@ class PcfgSearch:
             self.counts["retried"] += len(pending) * (attempt == 1)
             batch, mask = [sentences[index] for index in pending], None
             if ratios is not None:
-                begin, end, unary = (part[pending, : max(map(len, batch))] for part in ratios[:3])
-                own = Ratios(begin, end, unary, ratios.lengths[pending])
+                own = ratios_of(ratios, pending)
                 mask = own_policies.mask(own, self.config.binarisation).to("cpu")
-            trees = self._restored(batch, self._decoded(batch, mask, pruning))
+            trees = self.restored(batch, self._decoded(batch, mask, pruning))
             parsed.update((index, tree) for index, tree in zip(pending, trees, strict=True) if tree)
             pending = [index for index in pending if index not in parsed]
         self.counts["flat"] += len(pending)
-        return [parsed.get(index) or self._flat(given) for index, given in enumerate(sentences)]
+        return [parsed.get(index) or self.flat(given) for index, given in enumerate(sentences)]
 
     def _attempts(
         self, ratios: Ratios | None, policies: Policies
@@ -126,9 +132,9 @@ class PcfgSearch:
         cells = (
             mask if pruning is None else self.pruned(words, mask, pruning, with_cells=True).cells
         )
-        return self.distribution(words, cells).max_marginal(_BRACKET_THRESHOLD)
+        return self.distribution(words, cells).max_marginal(BRACKET_THRESHOLD)
 
-    def _restored(
+    def restored(
         self, batch: list[Sentence], nodes: Int[Tensor, "batch nodes 3"]
     ) -> list[Sentence | None]:
         """Undo binarisation and parent annotation. A sentence with no derivation gives None."""
@@ -147,7 +153,7 @@ class PcfgSearch:
             for given, size, derived in zip(batch, sizes, array[:, 0, 2] >= 0, strict=True)
         ]
 
-    def _flat(self, sentence: Sentence) -> Sentence:
+    def flat(self, sentence: Sentence) -> Sentence:
         """Put each word's likeliest tag directly under the commonest root."""
         tags = self._names[self.lexicon.likeliest_tags(sentence.forms)]
         root = int(torch.argmax(self.pcfg.root))

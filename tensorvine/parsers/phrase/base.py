@@ -1,7 +1,7 @@
 """The base class of the parsers that give phrase trees."""
 
 from tensorvine.errors import UserError
-from tensorvine.parsers.base import BEST_TREE, Parser, Request
+from tensorvine.parsers.base import Parser, Request
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.formats import Format
 
@@ -12,7 +12,7 @@ class PhraseParser(Parser):
 
     def check_request(self, request: Request) -> None:
         super().check_request(request)
-        if request != BEST_TREE:
+        if request.probabilities or request.k_best is not None or request.keep_heads:
             raise UserError(
                 "probabilities, k-best and keep-heads are for dependency models, and a "
                 f"{self.config.model} model gives phrase trees"

@@ -1,7 +1,11 @@
 """Finds each sentence's phrases, in the cells that the policies leave open."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain
+
 import torch
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorvine.constraints import Policies
@@ -9,6 +13,14 @@ from tensorvine.distributions import Cell, SpanCRF
 from tensorvine.parsers.base import BEST_TREE, Request, State
 from tensorvine.parsers.network.encoder import for_parsing, saved_encoder
 from tensorvine.parsers.phrase.base import PhraseParser
+from tensorvine.parsers.phrase.given import (
+    GivenPhrases,
+    Inventory,
+    Pattern,
+    matches,
+    opened,
+    uncrossed,
+)
 from tensorvine.parsers.spans.config import SpansConfig
 from tensorvine.parsers.spans.network import (
     SpanEncoding,
@@ -32,6 +44,7 @@ def check_length(sentence: Sentence, most: int) -> None:
 
 class SpansParser(PhraseParser):
     config_class = SpansConfig
+    keeps_phrases = True
 
     def __init__(
         self,
@@ -49,23 +62,35 @@ class SpansParser(PhraseParser):
 
         self.network = in_training or for_parsing("network", state.weights, build, config, device)
         self._policies = Policies() if in_training else config.policies(state.weights)
-        self._tags, self._chains = names.tags, [chain.split() for chain in names.labels]
+        self._tags, self._chains = names.tags, [own.split() for own in names.labels]
+        self._inventory = Inventory(self._tags, chain.from_iterable(self._chains))
+        self._fitting = lru_cache(1024)(self._fitting_labels)
 
     def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
         check_length(sentence, LONGEST)
+        if request.keep_phrases:
+            self._inventory.given(sentence)
 
     def cost(self, words: int) -> int:
         return words * (60 + words // 4)
 
     def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
         encoded = self.network([sentence.forms for sentence in batch])
-        return [[tree] for tree in self.decode(batch, encoded, self._policies)]
+        if not request.keep_phrases:
+            return [[tree] for tree in self.decode(batch, encoded, self._policies)]
+        given = list(map(self._inventory.given, batch))
+        trees = self.decode(batch, encoded, self._policies, given)
+        return [[own.written_into(tree)] for own, tree in zip(given, trees, strict=True)]
 
     def decode(
-        self, batch: list[Sentence], encoded: SpanEncoding, policies: Policies
+        self,
+        batch: list[Sentence],
+        encoded: SpanEncoding,
+        policies: Policies,
+        kept: Sequence[GivenPhrases] = (),
     ) -> list[Sentence]:
         phrases: list[list[Phrase]] = [[] for _ in batch]
-        for row, first, last, label in self._best_spans(encoded, policies):
+        for row, first, last, label in self._best_spans(encoded, policies, kept):
             phrases[row] += [Phrase(name, first, last) for name in self._chains[label]]
         rows = zip(batch, encoded.tags.argmax(2).tolist(), phrases, strict=True)
         return [
@@ -76,9 +101,15 @@ class SpansParser(PhraseParser):
             for given, tags, own in rows
         ]
 
-    def _best_spans(self, encoded: SpanEncoding, policies: Policies) -> list[list[int]]:
-        """List the sentence, first word, last word and label of the spans that gain the most."""
-        states, lengths = _cell_states(encoded, policies), encoded.ratios.lengths
+    def _best_spans(
+        self, encoded: SpanEncoding, policies: Policies, kept: Sequence[GivenPhrases]
+    ) -> list[list[int]]:
+        """List the sentence, first word, last word and label of the spans that gain the most.
+
+        The cells that cross a kept phrase are closed. Every tree then has the phrase's own cell,
+        so its label can be chosen apart from the others.
+        """
+        states, lengths = _cell_states(encoded, policies, kept), encoded.ratios.lengths
         cells, mask = (states == Cell.OPEN).nonzero().T, states != Cell.CLOSED
         parts = []
         for some in cells.split(_CELLS_AT_ONCE, 1):
@@ -89,7 +120,24 @@ class SpansParser(PhraseParser):
         gains = (present[tuple(cells)] * (best - totals).exp() - _THRESHOLD).clamp_min(0)
         tree = SpanCRF(as_chart(gains, cells, encoded), lengths, mask=mask).mode
         chosen = (tree[tuple(cells)] >= 0) & (gains > 0)
-        return torch.cat([cells, labels[None]]).T[chosen].tolist()
+        found = torch.cat([cells, labels[None]]).T[chosen].tolist()
+        wanted = {
+            (row, *span): own
+            for row, given in enumerate(kept)
+            for span, own in given.chains.items()
+        }
+        if not wanted:
+            return found
+        scores = self.network.label_scores(encoded, cells.new_tensor(list(wanted)).T)
+        fitting = [self._fitting(self._inventory.pattern(own)) for own in wanted.values()]
+        labels = (scores.cpu() + torch.stack(fitting)).argmax(1)
+        found = [span for span in found if tuple(span[:3]) not in wanted]
+        return found + [[*span, label] for span, label in zip(wanted, labels.tolist(), strict=True)]
+
+    def _fitting_labels(self, pattern: Pattern) -> Float[Tensor, " labels"]:
+        """Return 0 for the chains that have the most of a given one, and -inf for the others."""
+        fits = torch.tensor([len(matches(pattern, own)) for own in self._chains], device="cpu")
+        return (fits == fits.max()).float().log()
 
     def oracle(self, gold: Sentence) -> Sentence:
         """Keep the gold phrases whose cells the mask leaves open."""
@@ -98,9 +146,17 @@ class SpansParser(PhraseParser):
         return gold.with_phrases([word.xpos for word in gold.words], kept)
 
 
-def _cell_states(encoded: SpanEncoding, policies: Policies) -> Int[Tensor, "batch first last"]:
-    """The first word may always begin a span, so there is always a tree."""
-    return policies.mask(encoded.ratios, "left").cells("left")
+def _cell_states(
+    encoded: SpanEncoding, policies: Policies, kept: Sequence[GivenPhrases] = ()
+) -> Int[Tensor, "batch first last"]:
+    """The first word of a sentence or kept phrase may begin a span, so there is always a tree."""
+    states = opened(policies.mask(encoded.ratios, "left"), kept).cells("left")
+    for row, given in enumerate(kept):
+        if given.chains:
+            size = len(given.tags)
+            allowed = torch.from_numpy(uncrossed(given.chains, size))
+            states[row, :size, :size] *= allowed.to(states.device)
+    return states
 
 
 PARSER = SpansParser
