@@ -28,8 +28,9 @@ from tensorvine.treebank import Sentence
 
 # The limits of a chart with no mask, which is the last resort: words, and words with markers.
 _LONGEST = {"viterbi": (500, 1500), "max-marginal": (300, 300)}
-# The log probability of a glued piece. It is so low that a tree has as few as it can.
-_GLUE = -100.0
+# The log probability of a glued node, which is so low that a tree has as few as it can. That of
+# each further piece is more like a rule's, or phrases would be made up only to save pieces.
+_GLUE, _PIECE = -200.0, -2.0
 
 
 class Marker(NamedTuple):
@@ -119,7 +120,7 @@ class MarkedGrammar:
         if glue:
             pieces = [*range(tags), *phrases]
             unary |= {(row, piece): _GLUE for piece in pieces}
-            binary |= {(row, row, piece): _GLUE for piece in pieces}
+            binary |= {(row, row, piece): _PIECE for piece in pieces}
             for stacked in (False, True):
                 binary |= {(own, row, number[name, stacked]): 0.0 for own, name in phrases.items()}
             self.root[row] = 0
