@@ -15,6 +15,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from tensorvine.encoders.kin import Kin
 from tensorvine.encoders.spelling import WordMemo, padded, shape
 from tensorvine.treebank.sentences import normalised
 
@@ -39,8 +40,14 @@ def _hashes(word: str) -> list[int]:
     return [crc32(f.encode(errors="replace"), kind) for kind, f in enumerate(features, 1)]
 
 
-def _rows(row_of: Mapping[int, int], word: str) -> bytes:
-    return np.fromiter(map(row_of.get, _hashes(word), range(KINDS)), np.int32).tobytes()
+def _rows(row_of: Mapping[int, int], kin: Kin, word: str) -> bytes:
+    hashes = _hashes(kin.word(word))
+    return np.fromiter(map(row_of.get, hashes, range(KINDS)), np.int32).tobytes()
+
+
+def _knows_mark(row_of: Mapping[int, int], mark: str) -> bool:
+    """A mark is its own shape, and a shape has a row only if it was seen more than once."""
+    return _hashes(mark)[-1] in row_of
 
 
 def commonest_features(words: Mapping[str, int], most: int) -> dict[int, int]:
@@ -68,10 +75,13 @@ class FeatureEmbedding(nn.Module):
         seen = torch.from_numpy(np.fromiter(chain([1] * KINDS, counts.values()), np.float32))
         self.register_buffer("rarity", _RARE / (_RARE + seen), persistent=False)
         row_of = dict(zip(counts, range(KINDS, len(table)), strict=True))
-        self._rows = WordMemo(partial(_rows, row_of))
+        self.knows_mark = partial(_knows_mark, row_of)
+        self._kin = Kin(self.knows_mark)
+        self._rows = WordMemo(partial(_rows, row_of, self._kin))
 
     def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
-        packed = b"".join(map(self._rows.__getitem__, chain.from_iterable(sentences)))
+        words = chain.from_iterable(map(self._kin.sentence, sentences))
+        packed = b"".join(map(self._rows.__getitem__, words))
         batch = padded(np.frombuffer(packed, np.int32).reshape(-1, KINDS), sentences)
         rows = batch.to(self.rarity.device).flatten(0, 1)
         if self.training:

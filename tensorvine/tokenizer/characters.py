@@ -5,7 +5,7 @@ import unicodedata
 from zlib import crc32
 
 import numpy as np
-from jaxtyping import Int, UInt64
+from jaxtyping import Bool, Int, UInt64
 
 # The kinds of characters. A mark, which includes the joiner, belongs to the character before it.
 SPACE, CASED, CASELESS, DIGIT, SYMBOL, FLAG, OTHER, MARK, JOINER = range(1, 10)
@@ -25,6 +25,7 @@ _PLAIN = dict(zip("\u2018\u2019\u201c\u201d\u201e\u2010\u2011", '\'\'"""--', str
 
 # A row for each code point, filled in when it is first met.
 _TABLE = np.zeros((sys.maxunicode + 1, 4), np.int32)
+_LOWER_CASE = crc32(b"Ll") >> 1
 _BASE = 0x9E3779B97F4A7C15
 
 Indices = Int[np.ndarray, " items"]
@@ -60,17 +61,38 @@ def _row(character: str) -> tuple[int, int, int, int]:
     return kind, ord(plain), crc32(shape.encode()) >> 1, is_unspaced(character)
 
 
+def code_points(text: str) -> Indices:
+    return np.frombuffer(text.encode("utf-32-le"), np.uint32)
+
+
+def marks_in(codes: Indices) -> str:
+    """List the different characters that are punctuation or symbols."""
+    kinds = _kinds(codes)
+    return "".join(map(chr, np.unique(codes[(kinds == OTHER) | (kinds == SYMBOL)]).tolist()))
+
+
+def _kinds(codes: Indices) -> Indices:
+    kinds = _TABLE[:, 0][codes]
+    if kinds.all():
+        return kinds
+    for code in np.unique(codes[kinds == 0]).tolist():
+        _TABLE[code] = _row(chr(code))
+    return _TABLE[:, 0][codes]
+
+
 class Characters:
     def __init__(self, text: str) -> None:
-        codes = np.frombuffer(text.encode("utf-32-le"), np.uint32)
-        for code in np.unique(codes[_TABLE[codes, 0] == 0]).tolist():
-            _TABLE[code] = _row(chr(code))
+        self.text, codes = text, code_points(text)
+        _kinds(codes)
         self.kinds, self.plain, self.shapes, self.unspaced = _TABLE.take(codes, 0).T.copy()
         # A polynomial hash modulo 2 ** 64: sums of prefixes give that of any span in one step.
         powers = np.full(len(codes) + 1, _BASE, np.uint64).cumprod()
         self._inverses = np.full(len(codes) + 1, pow(_BASE, -1, 1 << 64), np.uint64).cumprod()
         self._sums = np.zeros_like(powers)
         np.cumsum(powers[:-1] * (self.plain + 1).astype(np.uint64), out=self._sums[1:])
+
+    def capitals(self, places: Indices) -> Bool[np.ndarray, " items"]:
+        return (self.kinds[places] == CASED) & (self.shapes[places] != _LOWER_CASE)
 
     def hashes(self, starts: Indices, ends: Indices) -> Hashes:
         """Hash the folded spelling of each span of characters."""

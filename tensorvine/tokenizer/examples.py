@@ -3,16 +3,25 @@
 import sys
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, pairwise
 from operator import not_
 
 import numpy as np
 
-from tensorvine.tokenizer.characters import CASED, CASELESS, folded
-from tensorvine.tokenizer.multiword import Rule, Words, learn_rules
-from tensorvine.tokenizer.network import CUT, CUT_CASELESS, SPACES_IN_WORDS
-from tensorvine.tokenizer.units import Cuts, find_units
+from tensorvine.tokenizer.characters import CASED, CASELESS, Indices, folded
+from tensorvine.tokenizer.lexicon import ABBREVIATION, KINDS, Lexicon, WordCounts, lexicon_rules
+from tensorvine.tokenizer.multiword import WHOLE, Rule, Words, learn_rules
+from tensorvine.tokenizer.network import (
+    CUT,
+    CUT_CASELESS,
+    CUT_SHAPES,
+    MARKS,
+    MEASURES,
+    SPACES_IN_WORDS,
+)
+from tensorvine.tokenizer.shapes import Shapes, shapes_of
+from tensorvine.tokenizer.units import Cuts, Units, find_units
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.surface import starts_paragraph, written_tokens
 from tensorvine.treebank.text import Passage
@@ -21,6 +30,10 @@ from tensorvine.treebank.text import Passage
 _SHARE_CUT = 0.2
 # Below this share of the tokens, words with spaces and cuts between caseless letters are slips.
 _SLIPS = 1e-4
+# A typo is split only if it was seen this often, and this many times as often as the same word.
+_FEWEST_TYPOS, _TYPOS_FOR_A_WORD = 3, 4
+# A rarer mark is better read as its kin.
+_FEWEST_MARKS = 3
 _TOKENS_AT_ONCE = 50_000
 
 
@@ -35,6 +48,7 @@ class TokenizerExamples:
         self.sentence_ends: list[int] = []
         self.opens_paragraph: list[bool] = []
         self._expansions: Counter[tuple[str, Words]] = Counter()
+        self._word_counts, self._counted = WordCounts(), 0
 
     def add(self, sentence: Sentence) -> None:
         tokens = [token for token in written_tokens(sentence) if token.form.strip()]
@@ -52,46 +66,115 @@ class TokenizerExamples:
             self.opens_paragraph.append(starts_paragraph(sentence))
 
     def add_text(self, passages: Iterable[Passage]) -> None:
-        """Read unannotated text, in which abbreviations are to be counted."""
+        """Count the words of unannotated text, to learn its abbreviations and its names."""
         for passage in passages:
             passage.check_encoding()
+            self._word_counts.add(passage.text)
 
     def flags(self) -> tuple[list[bool], list[bool]]:
         """Return whether a space follows each token, and whether it is a multiword token.
 
-        A typo that is more often a word in its own right, as "its" is, teaches no split.
+        A typo teaches no split if it is rare, or is also a word in its own right, as "its" is.
         """
         spaces, multiword = self._space_after.copy(), self._multiword.copy()
-        typos = {
-            at: folded("".join(self.forms[at : at + 2 - multiword[at]])) for at in self._misspelt
-        }
-        lead = Counter(map(folded, compress(self.forms, map(not_, multiword))))
-        lead.subtract(typos.values())
+        typos, doubted = self._typos()
         for at, written in typos.items():
-            if lead[written] > 0:
+            if written in doubted:
                 spaces[at], multiword[at] = spaces[at] or not multiword[at], False
         return spaces, multiword
 
+    def _typos(self) -> tuple[dict[int, str], set[str]]:
+        """Return each typo as it was written, and those of them that are to teach nothing."""
+        typos = {
+            at: folded("".join(self.forms[at : at + 2 - self._multiword[at]]))
+            for at in self._misspelt
+        }
+        # A mark shows where the parts meet, so splitting there harms no word.
+        typos = {at: own for at, own in typos.items() if own.isalpha() or not self._multiword[at]}
+        words = self._unsplit()
+        return typos, {
+            written
+            for written, count in Counter(typos.values()).items()
+            if count < _TYPOS_FOR_A_WORD * words[written]
+            or (count < _FEWEST_TYPOS and written.isalpha())
+        }
+
+    def _unsplit(self) -> Counter[str]:
+        return Counter(map(folded, compress(self.forms, map(not_, self._multiword))))
+
     def rules(self, earlier: Sequence[str] = ()) -> list[str]:
-        """Learn what a `Tokenizer` needs beside its weights. No rule holds more than a token."""
-        rules = [*learn_rules(self._expansions), *self._cuts()]
+        """Learn what a `Tokenizer` needs beside its weights. No rule holds a sequence of tokens.
+
+        `earlier` has the rules of a tokenizer that is to be fine-tuned, which are kept.
+        """
+        old = [tuple(rule.split("\t")) for rule in earlier]
+        typos, doubted = self._typos()
+        seen = {
+            entry: count for entry, count in self._expansions.items() if entry[0] not in doubted
+        }
+        rules = [*learn_rules(seen, self._unsplit(), set(typos.values())), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
-        return list(dict.fromkeys([*earlier, *map("\t".join, rules)]))
+        rules += [self._marks(), *self._shapes(), *lexicon_rules(self._classes(Lexicon(old)))]
+        return ["\t".join(rule) for rule in _merged(old, rules)]
 
-    def _cuts(self) -> list[Rule]:
-        uses: Counter[str] = Counter()
-        cut: Counter[Words] = Counter()
-        caseless, (spaces, _) = 0, self.flags()
+    def _marks(self) -> Rule:
+        counts = Counter(folded("".join(self.forms)))
+        fewest = _FEWEST_MARKS if len(self.forms) > 5000 else 1
+        return MARKS, *sorted(
+            own for own in counts if counts[own] >= fewest and not own.isalnum() and own != " "
+        )
+
+    def _classes(self, earlier: Lexicon) -> dict[str, int]:
+        for start, end in pairwise([0, *self.sentence_ends]):
+            if start >= self._counted:
+                pairs = zip(self.forms[start:end], self._space_after[start:end], strict=True)
+                self._word_counts.add("".join([form + " " * space for form, space in pairs]))
+        self._counted = len(self.forms)
+        annotated = Counter(form[:-1] for form in self.forms if form.endswith("."))
+        classes = self._word_counts.classes(annotated)
+        # The earlier classes were counted in more text, as a rule.
+        return (
+            classes
+            | earlier.words
+            | {
+                w: own
+                for w, own in classes.items()
+                if own >= ABBREVIATION > earlier.words.get(w, 0)
+            }
+        )
+
+    def _stretches(self) -> Iterator[tuple[Units, Indices]]:
+        """Yield the units of the treebank's text, and where its tokens start."""
+        spaces, _ = self.flags()
         for first in range(0, len(self.forms), _TOKENS_AT_ONCE):
             some = slice(first, first + _TOKENS_AT_ONCE)
             pairs = zip(self.forms[some], spaces[some], strict=True)
             written = [form + " " * space for form, space in pairs]
-            units = find_units(["".join(written)], Cuts())
+            yield find_units(["".join(written)], Cuts()), np.cumsum(list(map(len, written)))[:-1]
+
+    def _shapes(self) -> list[Rule]:
+        """Find the shapes that the treebank cuts, and the letters that it cuts off numbers."""
+        cut, whole = np.zeros((2, len(Shapes._fields)), int)
+        measures: Counter[tuple[str, bool]] = Counter()
+        for units, starts in self._stretches():
+            closes, shapes = np.isin(units.ends, starts), shapes_of(units)
+            cut += (np.array(shapes) & closes).sum(1)
+            whole += (np.array(shapes) & ~closes).sum(1)
+            for at in np.flatnonzero(shapes.measures).tolist():
+                measures[folded(units.form(at + 1)), bool(closes[at])] += 1
+        parted = (own for own, _ in measures if measures[own, True] > measures[own, False] / 4)
+        shapes_cut = compress(Shapes._fields[:-1], cut > np.maximum(0.75 * whole, 4))
+        return [(CUT_SHAPES, *shapes_cut), (MEASURES, *sorted(set(parted)))]
+
+    def _cuts(self) -> list[Rule]:
+        uses: Counter[str] = Counter()
+        cut: Counter[Words] = Counter()
+        caseless = 0
+        for units, starts in self._stretches():
             text, kinds = folded(units.text), units.characters.kinds
             spans = list(zip(units.starts.tolist(), units.ends.tolist(), strict=True))
             uses.update(text[start:end] for start, end in spans)
-            starts = np.cumsum(list(map(len, written)))[:-1]
             starts = starts[~np.isin(starts, units.starts)]
             caseless += int((kinds[starts] == CASELESS).sum())
             starts = starts[kinds[starts] == CASED]
@@ -101,9 +184,31 @@ class TokenizerExamples:
                 cut[tuple(text[start:end] for start, end in pairwise(edges))] += 1
         # The commonest way to cut a run comes last, and so is the one that stays.
         ways = {"".join(parts): parts for parts, _ in reversed(cut.most_common())}
-        runs = sorted(parts for run, parts in ways.items() if cut[parts] >= _SHARE_CUT * uses[run])
-        rules: list[Rule] = [(CUT, *parts) for parts in runs]
+        # One cut is a slip, unless the treebank makes many.
+        fewest = 1 if cut.total() > 10 * _SLIPS * len(self.forms) else 2
+        runs = (
+            parts
+            for run, parts in ways.items()
+            if cut[parts] >= max(fewest, _SHARE_CUT * uses[run])
+        )
+        rules: list[Rule] = [(CUT, *parts) for parts in sorted(runs)]
         return [*rules, (CUT_CASELESS,)] if caseless > _SLIPS * len(self.forms) else rules
+
+
+def _merged(old: list[Rule], new: list[Rule]) -> list[Rule]:
+    """Of two rules for one token or affix the first is used, and of two cuts the last."""
+    rules = [rule for rule in new if rule[0] == WHOLE]
+    rules += [rule for rule in old if rule[0] not in (MARKS, MEASURES, CUT_SHAPES, *KINDS)]
+    for kind, *items in new:
+        if kind in (MARKS, MEASURES):
+            items = sorted(
+                {*items, *(item for rule in old if rule[0] == kind for item in rule[1:])}
+            )
+        if kind == MARKS and old and not any(rule[0] == MARKS for rule in old):
+            # Older rules do not say which marks their weights know. Most know these.
+            items = sorted({*items, *"!$%()-:;?[]"})
+        rules.append((kind, *items))
+    return list(dict.fromkeys(rules))
 
 
 def _tidy(form: str) -> str:

@@ -1,20 +1,27 @@
 """Hashed features of units, for a whole text at once. Saved models depend on them."""
 
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
 
-from tensorvine.tokenizer.characters import CASED, Characters, Hashes, Indices
-from tensorvine.tokenizer.units import PARAGRAPH, SPACE, Units, latest
+from tensorvine.tokenizer.characters import CASED, DIGIT, Characters, Hashes, Indices
+from tensorvine.tokenizer.lexicon import Lexicon
+from tensorvine.tokenizer.units import PARAGRAPH, SPACE, Flags, Units, after, before, latest
 
 # How often training hides each feature, in the order of `unit_features`.
 DROPOUT = (0.0, 0.1, 0.3, 0.5, 0.25, 0.25, 0.25, 0.45, 0.45, 0.5, 0.5, 0.5, 0.5, 0.3, 0.3, 0.2)
+LEXICON_DROPOUT = (0.05, 0.1, 0.1)
+# The features of a lexicon's classes have this many rows to themselves, after the others.
+LEXICON_BUCKETS = 2048
 _MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 
 
-def unit_features(units: Units, buckets: int) -> Int[np.ndarray, "units features"]:
+def unit_features(
+    units: Units, buckets: int, lexicon: Lexicon | None
+) -> Int[np.ndarray, "units features"]:
     """0 stands for none. No feature looks past a paragraph's edge."""
     characters, starts, ends = _composed(units)
     hashes, sizes = characters.hashes, ends - starts
@@ -44,7 +51,7 @@ def unit_features(units: Units, buckets: int) -> Int[np.ndarray, "units features
     contents = np.bitwise_or.reduceat(bits, np.flatnonzero(opens))[chunk]
     several = right - left > sizes
 
-    columns = (
+    columns: Sequence[tuple[Hashes, Flags | bool]] = (
         (_mixed(shape, gap_before, np.minimum(sizes, 5)), True),
         (_mixed(preceding(outline), outline, following(outline)), True),
         (word, True),
@@ -62,10 +69,39 @@ def unit_features(units: Units, buckets: int) -> Int[np.ndarray, "units features
         (hashes(np.maximum(right - 4, left), right), right - left > sizes + 4),
         (contents, several),
     )
-    features = np.empty((len(starts), len(columns)), np.int32)
+    features = _hashed(columns, 1, buckets - 1)
+    if lexicon is None:
+        return features
+
+    capital = characters.capitals(starts)
+    classes = np.zeros(len(starts), np.uint64)
+    classes[letters] = lexicon.classes(word[letters], capital[letters])
+    # One of few values: a word's class and case, a digit, a period, or any other mark.
+    period = characters.plain[starts] == ord(".")
+    digit = characters.kinds[starts] == DIGIT
+    sort = np.where(letters, 4 + 2 * classes + capital, 1 + period + 2 * digit).astype(np.uint64)
+    size = np.minimum(sizes, 7) * letters
+    dotted = joined & after(period)
+    sequel = _mixed(following(sort), joined)
+    spelling = _mixed(sort, size, dotted, characters.shapes[ends - 1])
+    columns = (
+        (np.where(period, _mixed(before(spelling)), spelling), letters | (period & before(dotted))),
+        (
+            np.where(dotted, _mixed(sort, after(sequel)), _mixed(before(sort), sequel, period)),
+            dotted | period,
+        ),
+        (_mixed(sort, following(sort)), after(capital) & ~joined & ~period),
+    )
+    return np.hstack([features, _hashed(columns, buckets, LEXICON_BUCKETS)])
+
+
+def _hashed(
+    columns: Sequence[tuple[Hashes, Flags | bool]], first: int, buckets: int
+) -> Int[np.ndarray, "units features"]:
+    features = np.empty((len(columns[0][0]), len(columns)), np.int32)
     for index, (values, present) in enumerate(columns):
         high = _mixed(values + np.uint64(index << 40)) >> _HALF
-        features[:, index] = ((high * np.uint64(buckets - 1) >> _HALF) + np.uint64(1)) * present
+        features[:, index] = ((high * np.uint64(buckets) >> _HALF) + np.uint64(first)) * present
     return features
 
 
@@ -81,7 +117,8 @@ def _composed(units: Units) -> tuple[Characters, Indices, Indices]:
     """Respell the units in NFC, as a treebank has them."""
     if unicodedata.is_normalized("NFC", units.text):
         return units.characters, units.starts, units.ends
+    text = units.characters.text
     spans = zip(units.starts.tolist(), units.ends.tolist(), strict=True)
-    forms = [unicodedata.normalize("NFC", units.text[start:end]) for start, end in spans]
+    forms = [unicodedata.normalize("NFC", text[start:end]) for start, end in spans]
     sizes = np.array(list(map(len, forms)))
     return Characters("".join(forms)), sizes.cumsum() - sizes, sizes.cumsum()

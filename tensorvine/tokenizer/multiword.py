@@ -6,12 +6,14 @@ A rule is a pattern and its words, in which a star stands for the rest of the to
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from tensorvine.tokenizer.characters import MARK, folded, kind_of
 
 WHOLE, ENDING, BEGINNING = "whole", "ending", "beginning"
-_LONGEST_AFFIX = 8
+_LONGEST_AFFIX, _MOST_STACKED = 8, 3
+# An affix of letters alone must be split off this many different tokens, or this share of them.
+_MANY_TOKENS, _LARGE_SHARE = 10, 0.25
 
 Words = tuple[str, ...]
 # The kind, the token or its affix, and the words. The star is implied by the kind.
@@ -24,14 +26,37 @@ class Expander:
         self._rules: dict[tuple[str, ...], tuple[int, Rule]] = {}
         for rank, rule in enumerate(map(tuple, rules)):
             self._rules.setdefault(rule[:2], (rank, rule))
+        self._endings, self._beginnings = self.marked(ENDING), self.marked(BEGINNING)
 
     def matches(self, plain: str) -> list[Rule]:
         """List the longest fitting rule of each kind, in rule order. The first is the one used."""
         longest = {key[0]: self._rules[key] for key in _patterns(plain) if key in self._rules}
         return [rule for _, rule in sorted(longest.values())]
 
+    def marked(self, kind: str) -> tuple[str, ...]:
+        """List the affixes that are set off by a mark, as `n't` is, and so are plain to see."""
+        affixes = (key[1] for key in self._rules if key[0] == kind)
+        return tuple(own for own in affixes if not own.isalpha() and any(map(str.isalpha, own)))
+
+    def has_marked_ending(self, token: str) -> bool:
+        return folded(token).endswith(self._endings)
+
     def __call__(self, token: str) -> Words:
         """Expand a token into words in its own case, or into none if no rule fits."""
+        words = self._once(token)
+        # Contractions stack, as in "shouldn't've" and "qu'l'on".
+        for _ in range(_MOST_STACKED if words else 0):
+            if self.has_marked_ending(words[0]) and (inner := self._once(words[0])):
+                words = *inner, *words[1:]
+            elif folded(words[-1]).startswith(self._beginnings) and (
+                inner := self._once(words[-1])
+            ):
+                words = *words[:-1], *inner
+            else:
+                break
+        return words
+
+    def _once(self, token: str) -> Words:
         plain = folded(token)
         rules = self.matches(plain)
         if not rules or " " in token:
@@ -51,14 +76,34 @@ class Expander:
         return tuple(unicodedata.normalize("NFC", word) for word in words)
 
 
-def learn_rules(seen: Mapping[tuple[str, Words], int]) -> list[Rule]:
-    """Learn expansion rules from the counts of folded tokens with their words."""
+def learn_rules(
+    seen: Mapping[tuple[str, Words], int],
+    unsplit: Collection[str] = (),
+    typos: Collection[str] = (),
+) -> list[Rule]:
+    """Learn expansion rules from the counts of folded tokens with their words.
+
+    `unsplit` has the tokens that are one word, and `typos` those that speak only for themselves.
+    """
     lexicon = dict(sorted(seen, key=lambda entry: (seen[entry], entry)))
     # Each token counts once, as new tokens are like the rare ones. It votes for its widest rule.
-    offered = [list(_affix_rules(*entry)) for entry in lexicon.items()]
+    offered = [list(_affix_rules(*entry)) for entry in lexicon.items() if entry[0] not in typos]
     support = Counter(rule for rules in offered for rule in rules)
-    votes = Counter(max(rules, key=support.__getitem__) for rules in offered if rules)
-    candidates = [rule for rule, count in votes.most_common() if count > 1]
+    votes = Counter(
+        max(rules, key=lambda rule: (not rule[1].isalpha(), support[rule]))
+        for rules in offered
+        if rules
+    )
+    against = Counter(pattern for token in unsplit for pattern in _patterns(token))
+    candidates = [
+        rule
+        for rule, count in votes.most_common()
+        if count > 1
+        and (
+            not rule[1].isalpha()
+            or count >= min(_MANY_TOKENS, _LARGE_SHARE * (count + against[rule[0], rule[1]]))
+        )
+    ]
 
     expander = Expander(candidates)
     outcomes = Counter(
@@ -74,6 +119,8 @@ def learn_rules(seen: Mapping[tuple[str, Words], int]) -> list[Rule]:
         (WHOLE, token, *words)
         for token, words in sorted(lexicon.items())
         if [_applied(rule, token) for rule in expander.matches(token)[:1]] != [words]
+        # One split is no evidence against a word of letters that also stands whole.
+        and (seen[token, words] > 1 or token not in unsplit or not token.isalpha())
     ]
     return [*exceptions, *ranked]
 

@@ -1,23 +1,28 @@
 """The network that says, for each unit, whether a token or a sentence ends there."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from tensorvine.encoders.kin import Kin
 from tensorvine.encoders.recurrent import BiLSTM
-from tensorvine.tokenizer.features import DROPOUT, unit_features
+from tensorvine.tokenizer.characters import folded
+from tensorvine.tokenizer.features import DROPOUT, LEXICON_BUCKETS, LEXICON_DROPOUT, unit_features
+from tensorvine.tokenizer.lexicon import KINDS, Lexicon
 from tensorvine.tokenizer.multiword import Expander
-from tensorvine.tokenizer.units import Cuts, Units
+from tensorvine.tokenizer.units import Cuts, Units, find_units
 
 # The network's outputs. Four score a unit's place in its token, numbered 2 * opens + closes. The
 # others are log odds, for a unit that closes a token.
 PLACES, MULTIWORD, SENTENCE_ENDS, _OUTPUTS = slice(4), 4, 5, 6
 # Kinds of rules, beside those for multiword tokens. A rule's fields are separated by tabs.
 CUT, CUT_CASELESS, SPACES_IN_WORDS = "cut", "cut caseless letters", "spaces in words"
+MARKS, MEASURES, CUT_SHAPES = "marks", "measures", "cut shapes"
 
 _BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 1
 _DROPOUT = 0.25
@@ -49,26 +54,59 @@ def windows(units: Units) -> Iterator[Window]:
 
 
 def padded(rows: Tensor, batch: Sequence[Window], padding: int) -> Tensor:
-    return nn.utils.rnn.pad_sequence([rows[w.start : w.end] for w in batch], True, padding)
+    starts, ends = np.array([window[:2] for window in batch]).T
+    places = starts[:, None] + np.arange((ends - starts).max())
+    gathered = rows.numpy().take(places, 0, mode="clip")
+    gathered[places >= ends[:, None]] = padding
+    return torch.from_numpy(gathered)
+
+
+def _is_among(marks: frozenset[str], mark: str) -> bool:
+    return folded(mark) in marks
 
 
 class Tokenizer(nn.Module):
-    def __init__(self, rules: list[str], *, fast: bool) -> None:
-        """`rules` is what `TokenizerExamples.rules` gave. `fast` is as for `BiLSTM`."""
+    def __init__(
+        self, rules: list[str], *, fast: bool, knows_mark: Callable[[str], bool] | None = None
+    ) -> None:
+        """`rules` is what `TokenizerExamples.rules` gave. `fast` is as for `BiLSTM`.
+
+        Older rules do not list the marks that training saw, and `knows_mark` then tells.
+        """
         super().__init__()
         fields = [rule.split("\t") for rule in rules]
         self.expand = Expander(fields)
         runs = (parts for kind, *parts in fields if kind == CUT)
         self.cuts = Cuts(runs, caseless=CUT_CASELESS in rules)
         self.spaces_in_words = SPACES_IN_WORDS in rules
-        weight = 0.02 * torch.randn(_BUCKETS, _SIZE)
-        self.table = nn.EmbeddingBag(_BUCKETS, _SIZE, mode="sum", _weight=weight)
+        lists = {kind: frozenset(items) for kind, *items in fields}
+        # Older rules do not say which shapes their treebank cut, and many languages cut l'Europe.
+        self.cut_shapes, self.measures = lists.get(CUT_SHAPES, {"names"}), lists.get(MEASURES)
+        if MARKS in lists:
+            knows_mark = partial(_is_among, lists[MARKS])
+        self._kin = Kin(knows_mark) if knows_mark else None
+        self.lexicon, self._has_lexicon = Lexicon(fields), not lists.keys().isdisjoint(KINDS)
+        rows = _BUCKETS + LEXICON_BUCKETS * self._has_lexicon
+        self.table = nn.EmbeddingBag(
+            rows, _SIZE, mode="sum", _weight=0.02 * torch.randn(rows, _SIZE)
+        )
         self.encoder = BiLSTM(_SIZE, _HIDDEN, _LAYERS, dropout=_DROPOUT, fast=fast)
         self.output = nn.Linear(2 * _HIDDEN, _OUTPUTS)
         self.shortcut = nn.Linear(_SIZE, _OUTPUTS, bias=False)
 
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Weights from before the lexicon get zeros for its features, and so score as they did."""
+        table = state.get(key := f"{prefix}table.weight")
+        if table is not None and len(table) == _BUCKETS:
+            state[key] = nn.functional.pad(table, (0, 0, 0, self.table.num_embeddings - _BUCKETS))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def units(self, paragraphs: Sequence[str], more_edges: Sequence[int] = ()) -> Units:
+        return find_units(paragraphs, self.cuts, self._kin, more_edges)
+
     def features(self, units: Units) -> Int[Tensor, "units features"]:
-        return torch.from_numpy(unit_features(units, self.table.num_embeddings))
+        lexicon = self.lexicon if self._has_lexicon else None
+        return torch.from_numpy(unit_features(units, _BUCKETS, lexicon))
 
     def forward(
         self, features: Int[Tensor, "units features"], batch: Sequence[Window]
@@ -78,7 +116,7 @@ class Tokenizer(nn.Module):
         present = rows > 0
         if self.training:
             chance = torch.rand(rows.shape)
-            present &= chance >= chance.new_tensor(DROPOUT)
+            present &= chance >= chance.new_tensor(DROPOUT + LEXICON_DROPOUT * self._has_lexicon)
         # Most units lack most features, and bags of uneven size spend no time on those.
         counts = present.sum(2, dtype=rows.dtype).flatten()
         bags = rows[present].to(device), (counts.cumsum(0, dtype=rows.dtype) - counts).to(device)

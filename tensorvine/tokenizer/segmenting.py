@@ -1,17 +1,19 @@
 """Tokenizes passages of text a bounded batch at a time, and cuts each batch into sentences."""
 
-import unicodedata
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from tensorvine.tokenizer.network import MULTIWORD, PLACES, SENTENCE_ENDS, Tokenizer
-from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, SPACE, Flags, bounded, find_units
-from tensorvine.treebank import Sentence, Word
+from tensorvine.errors import UserError
+from tensorvine.tokenizer.lines import LINE_CONTEXT
+from tensorvine.tokenizer.matching import Exceptions
+from tensorvine.tokenizer.network import Tokenizer
+from tensorvine.tokenizer.tokens import Tokens
+from tensorvine.treebank import Sentence
 from tensorvine.treebank.text import Passage
 
 CHARACTERS_IN_BATCH = 150_000
@@ -19,101 +21,8 @@ WORDS_IN_GROUP = 30_000
 RUN_WORDS = 200
 # With no likely end of a sentence, a run grows to one of these sizes.
 LONGEST_RUN_WORDS, LONGEST_RUN_CHARACTERS = 3000, 40_000
-# How many tokens the network must have seen after a cut, in a paragraph that may go on.
-_CONTEXT = 16
-
-
-def best_closings(places: Float[np.ndarray, "units 4"], forced: Flags) -> Flags:
-    """Find by Viterbi which units close a token, where a unit opens one if the last closed.
-
-    Deciding one by one would leave half a decision, as in "week -ends". The last must be forced.
-    """
-    # Viterbi over two states needs only the lead of one over the other. A unit that stands
-    # between spaces has no choice, and that is most of them in most languages.
-    free = np.flatnonzero(~(forced & np.roll(forced, 1)))
-    lead, pointers = np.inf, []
-    for (inside, last, first, alone), must in zip(
-        places[free].tolist(), forced[free].tolist(), strict=True
-    ):
-        opens = lead + first > inside, lead + alone > last
-        pointers.append(opens)
-        if must:
-            lead = np.inf
-        elif lead == np.inf:
-            lead = alone - first
-        else:
-            lead = (lead + alone if opens[1] else last) - (lead + first if opens[0] else inside)
-    state, path = True, []
-    for opens in reversed(pointers):
-        path.append(state)
-        state = opens[state]
-    closes = forced.copy()
-    closes[free] |= np.array(path[::-1], bool)
-    return closes
-
-
-class Tokens:
-    """Each array and list has an item for each token, unless it is named for words."""
-
-    def __init__(self, passages: Sequence[Passage], tokenizer: Tokenizer) -> None:
-        units = find_units([passage.text for passage in passages], tokenizer.cuts)
-        scores = tokenizer.scores(units)
-        forced = units.gaps == PARAGRAPH if tokenizer.spaces_in_words else units.gaps != NOTHING
-        closes = best_closings(scores[:, PLACES], forced)
-        opens = bounded(np.roll(closes, 1), units.starts)
-        last = np.flatnonzero(np.roll(opens, -1))
-        starts, ends, gaps = units.starts[opens], units.ends[last], units.gaps[last]
-
-        text = units.text
-        forms = [text[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-        if tokenizer.spaces_in_words:
-            forms = [" ".join(form.split()) for form in forms]
-        if not unicodedata.is_normalized("NFC", text):
-            forms = [unicodedata.normalize("NFC", form) for form in forms]
-        self._forms = forms
-        self._spaces: list[bool] = (gaps >= SPACE).tolist()
-        self.odds = scores[last, SENTENCE_ENDS]
-        self.passage_ends: list[int] = (np.flatnonzero(gaps == PARAGRAPH) + 1).tolist()
-
-        sizes = np.array([len(passage.text) + 1 for passage in passages])
-        shifts = np.array([passage.offset for passage in passages]) - (sizes.cumsum() - sizes)
-        shift = shifts.repeat(np.diff([0, *self.passage_ends]))
-        self.starts: list[int] = (starts + shift).tolist()  # in their sources
-        self.ends: list[int] = (ends + shift).tolist()
-
-        flagged = np.flatnonzero(scores[last, MULTIWORD] > 0).tolist()
-        self._expansions = {at: words for at in flagged if (words := tokenizer.expand(forms[at]))}
-        counts = np.ones(len(forms), int)
-        counts[list(self._expansions)] = list(map(len, self._expansions.values()))
-        self.words_before: list[int] = [0, *counts.cumsum().tolist()]
-
-    def words(self, first: int, last: int) -> tuple[list[str], list[float]]:
-        """Return the words of the tokens `first:last`, and their odds of ending a sentence."""
-        forms, odds = self._forms[first:last], self.odds[first:last].tolist()
-        for at in reversed(range(len(forms))):
-            if words := self._expansions.get(first + at):
-                forms[at : at + 1] = words
-                odds[at:at] = [-np.inf] * (len(words) - 1)
-        return forms, odds
-
-    def sentence(self, first: int, last: int, comments: list[str], source: str) -> Sentence:
-        words: list[Word] = []
-        multiword, written = [], []
-        for at in range(first, last):
-            form, misc = self._forms[at], f"TokenRange={self.starts[at]}:{self.ends[at]}"
-            if self._spaces[at]:
-                written.append(form + " ")
-            else:
-                written.append(form)
-                misc = "SpaceAfter=No|" + misc
-            if parts := self._expansions.get(at):
-                numbers = f"{len(words) + 1}-{len(words) + len(parts)}"
-                multiword.append((len(words), "\t".join([numbers, form, *"_" * 7, misc])))
-                words += map(Word, parts)
-            else:
-                words.append(Word(form, "_", "_", "_", "_", None, "_", "_", misc))
-        lines = [(0, line) for line in [*comments, "# text = " + "".join(written).rstrip()]]
-        return Sentence(words, lines + multiword, source)
+LONGEST_SENTENCE = 1_000_000  # in characters, of a passage that is to be one sentence
+_NO_EXCEPTIONS = Exceptions()
 
 
 class Run(NamedTuple):
@@ -154,9 +63,7 @@ class TokenizedText(NamedTuple):
         cuts = self._likely_ends() if ends is None else map(self._in_tokens, self.spans, ends)
         for span, lasts in zip(self.spans, cuts, strict=True):
             passage = span.passage
-            for first, last in pairwise(
-                [span.first, *(lasts[-1:] if passage.one_sentence else lasts)]
-            ):
+            for first, last in pairwise([span.first, *lasts]):
                 comments = []
                 if span.is_first and first == span.first:
                     comments = [*passage.comments, *["# newpar"] * passage.opens_paragraph]
@@ -177,9 +84,12 @@ class TokenizedText(NamedTuple):
         return ends
 
 
-def tokenize(passages: Iterable[Passage], tokenizer: Tokenizer) -> Iterator[TokenizedText]:
+def tokenize(
+    passages: Iterable[Passage], tokenizer: Tokenizer, exceptions: Exceptions = _NO_EXCEPTIONS
+) -> Iterator[TokenizedText]:
     """Yield the text's runs, in groups of about `WORDS_IN_GROUP` words."""
-    for tokens, spans in _batches(passages, tokenizer):
+    read = partial(Tokens, tokenizer=tokenizer, exceptions=exceptions)
+    for tokens, spans in _batches(passages, read):
         groups = max(1, round(tokens.words_before[-1] / WORDS_IN_GROUP))
         edges = [len(spans) * group // groups for group in range(groups + 1)]
         for start, end in pairwise(edges):
@@ -187,50 +97,79 @@ def tokenize(passages: Iterable[Passage], tokenizer: Tokenizer) -> Iterator[Toke
                 yield TokenizedText(tokens, spans[start:end])
 
 
-def _batches(
-    passages: Iterable[Passage], tokenizer: Tokenizer
-) -> Iterator[tuple[Tokens, list[_RunPlace]]]:
-    held: list[Passage] = []
-    size = 0
+class _Stretch(NamedTuple):
+    """What is still to be tokenized of a paragraph, after `resume` characters that are done."""
+
+    passage: Passage
+    resume: int = 0
+
+
+_Batch = tuple[Tokens, list[_RunPlace]]
+
+
+def _batches(passages: Iterable[Passage], read: Callable[..., Tokens]) -> Iterator[_Batch]:
+    """Batch whole paragraphs. Only one that fills a batch is cut, where its own text decides."""
+    held: list[_Stretch] = []
+    size, limit = 0, CHARACTERS_IN_BATCH
     for passage in passages:
         passage.check_encoding()
-        goes_on = bool(held) and passage.continues(held[-1])
-        if size >= CHARACTERS_IN_BATCH:
-            tokens = Tokens(held, tokenizer)
-            spans = list(_spans(tokens, held))
-            held = _unfinished(tokens, spans, held[-1]) if goes_on else []
-            size = sum(len(rest.text) for rest in held)
-            yield tokens, spans
-        if goes_on:
-            held[-1] = held[-1]._replace(text=held[-1].text + passage.text)
+        if held and passage.continues(held[-1].passage):
+            earlier, resume = held[-1]
+            held[-1] = _Stretch(earlier._replace(text=earlier.text + passage.text), resume)
+        elif passage.text and not passage.text.isspace():
+            if size >= CHARACTERS_IN_BATCH or (held and held[0].resume):
+                yield _batch(held, read)
+                held, size = [], 0
+            held.append(_Stretch(passage._replace(opens_paragraph=True)))
+            limit = CHARACTERS_IN_BATCH
         else:
-            held.append(passage._replace(opens_paragraph=True))
+            continue
         size += len(passage.text)
+        whole, resume = held[-1]
+        if whole.one_sentence and len(whole.text) > LONGEST_SENTENCE:
+            problem = f"this is to be one sentence, but has over {LONGEST_SENTENCE:,} characters"
+            raise UserError(
+                f"{problem}; --from paragraphs finds sentences", whole.source, whole.line
+            )
+        while not whole.one_sentence and len(whole.text) > resume + limit:
+            if whole.text[:limit].isspace() and not resume:
+                limit *= 2
+                continue
+            if len(held) > 1:
+                yield _batch(held[:-1], read)
+            tokens, spans = _finished(_Stretch(whole, resume), limit, read)
+            if spans:
+                yield tokens, spans
+                resume = tokens.starts[spans[-1].last] - whole.offset
+                if resume > LINE_CONTEXT:
+                    whole, resume = whole.after(resume - LINE_CONTEXT), LINE_CONTEXT
+            limit = CHARACTERS_IN_BATCH if spans else 2 * limit
+            held, size = [_Stretch(whole, resume)], len(whole.text)
     if held:
-        tokens = Tokens(held, tokenizer)
-        yield tokens, list(_spans(tokens, held))
+        yield _batch(held, read)
 
 
-def _unfinished(tokens: Tokens, spans: list[_RunPlace], passage: Passage) -> list[Passage]:
-    """Take back the last runs of a paragraph that goes on. Their text is read again."""
-    span, total = spans.pop(), len(tokens.starts)
-    opening = [0, *tokens.passage_ends][-2]
-    near = tokens.ends[-1] - LONGEST_RUN_CHARACTERS // 4
-    if span.first > max(opening, total - _CONTEXT) and tokens.starts[span.first] > near:
-        span = spans.pop()
-    if span.first == opening:
-        return [passage]
-    return [passage.after(tokens.starts[span.first] - passage.offset)]
+def _finished(stretch: _Stretch, size: int, read: Callable[..., Tokens]) -> _Batch:
+    """Tokenize the start of a paragraph, and keep the runs that the rest of it cannot change."""
+    passage, resume = stretch
+    text = passage.text[: resume + size]
+    tokens, spans = _batch([_Stretch(passage._replace(text=text), resume)], read)
+    safe = passage.offset + len(text) - LINE_CONTEXT
+    return tokens, [span for span in spans[:-1] if tokens.ends[span.last - 1] <= safe]
 
 
-def _spans(tokens: Tokens, passages: list[Passage]) -> Iterator[_RunPlace]:
-    first = 0
+def _batch(stretches: list[_Stretch], read: Callable[..., Tokens]) -> _Batch:
+    passages, resume = [stretch.passage for stretch in stretches], stretches[0].resume
+    tokens, spans = read(passages, resume=resume), []
+    first = bisect_left(tokens.starts, passages[0].offset + resume, 0, tokens.passage_ends[0])
+    opening = 0
     for passage, end in zip(passages, tokens.passage_ends, strict=True):
-        opening = first
         while first < end:
             last = end if passage.one_sentence else _run_end(tokens, first, end)
-            yield _RunPlace(first, last, passage, first == opening)
+            spans.append(_RunPlace(first, last, passage, first == opening))
             first = last
+        opening = end
+    return tokens, spans
 
 
 def _run_end(tokens: Tokens, first: int, end: int) -> int:

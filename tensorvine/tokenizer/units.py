@@ -4,15 +4,16 @@ A unit is a run of digits or of letters, an address, or any other one character 
 A Chinese or Japanese character is a unit by itself. So the network takes about a step a word.
 """
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from tensorvine.encoders.kin import Kin
 from tensorvine.tokenizer import characters as kinds
-from tensorvine.tokenizer.characters import Characters, Indices
+from tensorvine.tokenizer.addresses import addresses
+from tensorvine.tokenizer.characters import Characters, Indices, code_points, marks_in
 
 Flags = Bool[np.ndarray, " items"]
 
@@ -20,24 +21,18 @@ Flags = Bool[np.ndarray, " items"]
 NOTHING, WRAP, SPACE, PARAGRAPH = range(4)
 # About the most characters in a unit or a token, so that memory is bounded on any input.
 LONGEST = 2048
-# Addresses on the web, of mail and of files. A treebank has too few to teach that they stay whole.
-_ADDRESS = re.compile(
-    r"""(?<![\w.+-])(?=[\w+-]{1,64}+[.:@]\S)(?:
-        (?:[a-z]{3,8}://|www\.) [\w.~:/?#@!$&*+,;=%-]{0,2000} [\w/=]
-        | \w[\w.+-]{0,63}+ @ [\w.-]{0,250} \w
-        | (?:[\w-]{1,63}+\.){1,8} (?:com|org|net|edu|gov)\b (?:/[\w.~/?#&+=%-]{0,1000}[\w/])?
-        | (?:[\w-]{1,63}+\.){1,8} (?:pdf|docx?|xlsx?|pptx?|html?|txt|csv|jpe?g|png|gif)\b
-    )""",
-    re.ASCII | re.IGNORECASE | re.VERBOSE,
-)
 
 
 class Units(NamedTuple):
     text: str  # the paragraphs, each with one space after it
-    characters: Characters
+    codes: Indices  # of the text
+    characters: Characters  # with kin in the place of the marks that the model does not know
     starts: Indices
     ends: Indices
     gaps: Indices
+
+    def form(self, unit: int) -> str:
+        return self.text[self.starts[unit] : self.ends[unit]]
 
     def paragraph_ends(self) -> Indices:
         """Count the units up to the end of each paragraph."""
@@ -64,6 +59,15 @@ class Cuts:
         return np.array([start + at for start, run in runs for at in self._places[run]], int)
 
 
+def before(values: np.ndarray, steps: int = 1) -> np.ndarray:
+    """Give each item the value of an earlier one. The last item stands before the first."""
+    return np.concatenate([values[-steps:], values[:-steps]])
+
+
+def after(values: np.ndarray, steps: int = 1) -> np.ndarray:
+    return before(values, -steps)
+
+
 def latest(flags: Flags) -> Indices:
     """Find for each item the nearest flagged one that is not after it."""
     return np.maximum.accumulate(np.arange(len(flags)) * flags)
@@ -75,25 +79,29 @@ def bounded(opens: Flags, places: Indices) -> Flags:
     return opens | (part > np.roll(part, 1))
 
 
-def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
+def find_units(
+    paragraphs: Sequence[str], cuts: Cuts, kin: Kin | None = None, more_edges: Sequence[int] = ()
+) -> Units:
     """Cut paragraphs into units. Each paragraph must hold more than spaces."""
     text = " ".join([*paragraphs, ""])
-    characters = Characters(text)
+    codes = code_points(text)
+    characters = Characters(kin.text(text, marks_in(codes)) if kin else text)
     # Spaces are units too until the end, so that each unit ends where the next one starts.
     clusters = np.flatnonzero(bounded(_opens_cluster(characters.kinds), np.arange(len(text))))
     kind = characters.kinds[clusters]
-    before = np.roll(kind, 1)
-    same_run = (kind == before) & ((kind == kinds.CASED) | (kind == kinds.DIGIT))
+    same_run = (kind == before(kind)) & ((kind == kinds.CASED) | (kind == kinds.DIGIT))
     if not cuts.caseless:
         letters = (kind == kinds.CASELESS) & (characters.unspaced[clusters] == 0)
         same_run |= letters & np.roll(letters, 1)
     in_address = np.zeros(len(text), bool)
-    for address in _ADDRESS.finditer(text):
-        in_address[address.start() + 1 : address.end()] = True
+    for start, end in addresses(text):
+        in_address[start + 1 : end] = True
     same_run |= in_address[clusters]
     edges = np.append(clusters[bounded(~same_run, clusters)], len(text))
     if len(inner := cuts.inside(characters, edges[:-1], edges[1:])):
         edges = np.sort(np.concatenate([edges, inner]), kind="stable")
+    if more_edges:
+        edges = np.union1d(edges, more_edges)
     written = characters.kinds[edges[:-1]] != kinds.SPACE
     starts, ends = edges[:-1][written], edges[1:][written]
 
@@ -107,15 +115,15 @@ def find_units(paragraphs: Sequence[str], cuts: Cuts) -> Units:
             gaps[unit] = WRAP
     paragraph_ends = np.cumsum([len(paragraph) + 1 for paragraph in paragraphs])
     gaps[np.searchsorted(starts, paragraph_ends) - 1] = PARAGRAPH
-    return Units(text, characters, starts, ends, gaps)
+    return Units(text, codes, characters, starts, ends, gaps)
 
 
 def _opens_cluster(kind: Indices) -> Flags:
     """Mark where each grapheme cluster begins. The text must end with a space."""
-    before = np.roll(kind, 1)
-    inside = (kind >= kinds.MARK) & (before != kinds.SPACE)
-    inside |= (kind == kinds.SYMBOL) & (before == kinds.JOINER)
+    earlier = before(kind)
+    inside = (kind >= kinds.MARK) & (earlier != kinds.SPACE)
+    inside |= (kind == kinds.SYMBOL) & (earlier == kinds.JOINER)
     if (flags := kind == kinds.FLAG).any():
-        first = latest(flags & (before != kinds.FLAG))
+        first = latest(flags & (earlier != kinds.FLAG))
         inside |= flags & ((np.arange(len(kind)) - first) % 2 == 1)
     return ~inside

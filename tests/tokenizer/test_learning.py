@@ -7,7 +7,7 @@ import torch
 
 from tensorvine.tokenizer import Tokenizer
 from tensorvine.tokenizer.multiword import Expander, learn_rules
-from tensorvine.tokenizer.segmenting import best_closings
+from tensorvine.tokenizer.tokens import best_closings
 from tensorvine.tokenizer.units import find_units
 from tensorvine.treebank.text import from_string
 from tests.tokenizer.conftest import objective_for, segment, trained, written
@@ -109,6 +109,8 @@ def test_closings_are_the_best_of_all(seed):
 def test_a_typo_that_is_more_often_a_word_teaches_no_split(proper_uses, learned):
     typos = written("Its=It+s set|up")
     typos.words[1].feats, typos.words[2].misc = "Typo=Yes", "CorrectSpaceAfter=Yes|SpaceAfter=No"
-    examples = objective_for([typos, *[written("its setup")] * proper_uses], epochs=1)._examples
+    examples = objective_for(
+        [*[typos] * 4, *[written("its setup")] * proper_uses], epochs=1
+    )._examples
     spaces, multiword = examples.flags()
     assert (multiword[0], not spaces[1], "cut\tset\tup" in examples.rules()) == (learned,) * 3

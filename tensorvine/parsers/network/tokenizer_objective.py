@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping
-from itertools import count, pairwise
+from itertools import chain, count, pairwise, starmap
 
 import numpy as np
 import torch
@@ -24,7 +24,8 @@ from tensorvine.tokenizer.network import (
     windows,
 )
 from tensorvine.tokenizer.segmenting import tokenize
-from tensorvine.tokenizer.units import Flags, find_units
+from tensorvine.tokenizer.units import Flags
+from tensorvine.tokenizer.variations import Variations, Written
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.surface import raw_text, written_tokens
 from tensorvine.treebank.text import from_string
@@ -55,8 +56,11 @@ class TokenizerObjective(Objective):
         self.schedule = Schedule(
             epochs, 0.002 if tuning else 0.006, batch_size=1500, warmup=0.02, fast=fast
         )
-        self._space_after, self._multiword = map(np.array, examples.flags())
-        self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=all(self._space_after))
+        spaces, multiword = examples.flags()
+        ends = np.isin(np.arange(len(spaces)) + 1, examples.sentence_ends).tolist()
+        self._tokens = list(map(Written, examples.forms, spaces, multiword, ends))
+        self._variations = Variations(self._tokens, tokenizer)
+        self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=all(spaces))
         self._features = self._answers = torch.empty(0)
         self._windows: list[Window] = []
 
@@ -64,14 +68,14 @@ class TokenizerObjective(Objective):
         examples = self._examples
         repeats = min(_MOST_REPEATS, -(-_FEWEST_TOKENS // len(examples.forms)))
         paragraphs = [paragraph for _ in range(repeats) for paragraph in self._draw_paragraphs()]
-        tokens = np.concatenate(paragraphs)
+        tokens = list(chain.from_iterable(paragraphs))
+        forms = [token.form for token in tokens]
         last = np.cumsum(list(map(len, paragraphs))) - 1
-        spaces = self._space_after[tokens] & ~_draw(self._loss_of_space[tokens])
+        spaces = np.array([token.space_after for token in tokens])
         spaces[last] = False
-        forms = [examples.forms[token] for token in tokens.tolist()]
         written = [form + " " * space for form, space in zip(forms, spaces.tolist(), strict=True)]
         texts = ["".join(written[start:end]) for start, end in pairwise([0, *(last + 1)])]
-        units = find_units(texts, self.tokenizer.cuts)
+        units = self.tokenizer.units(texts)
 
         spaces[last] = True
         ends = np.cumsum(np.array(list(map(len, forms))) + spaces) - spaces
@@ -81,21 +85,26 @@ class TokenizerObjective(Objective):
         answers = np.full((len(closes), 3), _NOT_ASKED, np.int8)
         places, multiword, sentence_ends = answers.T
         places[:] = 2 * np.roll(closes, 1) + closes
-        multiword[closing] = self._multiword[tokens[reached]]
-        sentence_ends[closing] = np.isin(tokens[reached] + 1, examples.sentence_ends)
+        multiword[closing] = np.array([token.multiword for token in tokens])[reached]
+        sentence_ends[closing] = np.array([token.ends_sentence for token in tokens])[reached]
         self._features, self._answers = self.tokenizer.features(units), torch.from_numpy(answers)
         self._windows = list(windows(units))
         return [window.size for window in self._windows]
 
-    def _draw_paragraphs(self) -> list[np.ndarray]:
-        """Draw an epoch's paragraphs, each as the numbers of its tokens."""
-        examples = self._examples
+    def _draw_paragraphs(self) -> list[list[Written]]:
+        examples, tokens = self._examples, self._tokens.copy()
+        for at in np.flatnonzero(_draw(self._loss_of_space)).tolist():
+            tokens[at] = tokens[at]._replace(space_after=False)
+        varied = self._variations.draw(int(torch.randint(1 << 62, ())), tokens)
         breaks = _draw(np.where(examples.opens_paragraph[1:], _KEPT_BREAKS, _NEW_BREAKS))
-        starts = np.array(examples.sentence_ends[:-1], int)[breaks]
-        paragraphs = np.split(np.arange(len(examples.forms)), starts)
-        share = _MOST_TOKENS / len(examples.forms)
+        starts = np.array(examples.sentence_ends[:-1], int)[breaks].tolist()
+        paragraphs = list(starmap(range, pairwise([0, *starts, len(tokens)])))
+        share = _MOST_TOKENS / len(tokens)
         chosen = torch.randperm(len(paragraphs))[: 1 + int(share * len(paragraphs))]
-        return [paragraphs[index] for index in chosen.tolist()]
+        return [
+            [token for at in paragraphs[index] for token in varied.get(at) or (tokens[at],)]
+            for index in chosen.tolist()
+        ]
 
     def forward(self, batch: list[int]) -> Float[Tensor, ""]:
         chosen = [self._windows[index] for index in batch]
@@ -110,16 +119,21 @@ class TokenizerObjective(Objective):
     def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
         """F1 of words and of sentences, and a mean in which words count most."""
         batches, ids = tokenize(from_string(raw_text(dev)), self.tokenizer), count(1)
-        found = _spans(sentence for batch in batches for sentence in batch.sentences(ids))
-        words, sentences = (
-            precision_and_recall(MatchCounts(len(gold & ours), len(gold), len(ours)))["f1"]
-            for gold, ours in zip(_spans(dev), found, strict=True)
-        )
+        found = (sentence for batch in batches for sentence in batch.sentences(ids))
+        words, sentences = segmentation_scores(dev, found)
         return {
             "words": words,
             "sentences": sentences,
             "segmentation": (9 * words + sentences) / 10,
         }
+
+
+def segmentation_scores(gold: Iterable[Sentence], found: Iterable[Sentence]) -> list[float]:
+    """Return the F1 of words and that of sentences."""
+    return [
+        precision_and_recall(MatchCounts(len(right & ours), len(right), len(ours)))["f1"]
+        for right, ours in zip(_spans(gold), _spans(found), strict=True)
+    ]
 
 
 def _draw(chances: Float[np.ndarray, " items"]) -> Flags:

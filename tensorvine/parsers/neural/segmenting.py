@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
@@ -10,12 +10,14 @@ from jaxtyping import Bool, Int
 
 from tensorvine.corpus.batches import by_length
 from tensorvine.distributions import VineCRF
+from tensorvine.encoders.recurrent import SmallEncoder
 from tensorvine.errors import UserError
 from tensorvine.parsers.base import Request, State
 from tensorvine.parsers.network.encoder import for_parsing
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import DependencyNetwork
 from tensorvine.tokenizer import Run, Tokenizer, tokenize
+from tensorvine.tokenizer.matching import Exceptions
 from tensorvine.treebank import Sentence
 from tensorvine.treebank.text import Passage
 
@@ -23,6 +25,8 @@ from tensorvine.treebank.text import Passage
 VOTES = {"tagger": 0.0, "both": 1.0, "vine": 1e9}
 # A run may have thousands of words, which no bound at all would make slow.
 _WIDEST_ARC_IN_A_RUN = 256
+# Each document may be a call of its own, and a long list of exceptions is slow to index.
+_matcher = lru_cache(maxsize=4)(Exceptions)
 
 
 class Segmenter:
@@ -37,7 +41,9 @@ class Segmenter:
     def _tokenizer(self) -> Tokenizer:
         if self._rules is None:
             raise UserError("this model has no tokenizer for raw text; give it --from tokens")
-        build = partial(Tokenizer, self._rules, fast=self._config.fast)
+        encoder = self._network.encoder
+        knows_mark = encoder.embedding.knows_mark if isinstance(encoder, SmallEncoder) else None
+        build = partial(Tokenizer, self._rules, fast=self._config.fast, knows_mark=knows_mark)
         return for_parsing("tokenizer", self._weights, build, self._config, self._network.device)
 
     def segment(
@@ -45,7 +51,7 @@ class Segmenter:
     ) -> Iterator[Sentence]:
         # A vine that never saw a paragraph knows nothing of where sentences end.
         vine_votes = self._config.boundaries != "tagger" and self._config.joined
-        for text in tokenize(passages, self._tokenizer):
+        for text in tokenize(passages, self._tokenizer, _matcher(request.exceptions)):
             ends = sentence_ends(self._config, self._network, text.runs()) if vine_votes else None
             yield from text.sentences(ids, ends)
 
