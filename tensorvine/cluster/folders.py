@@ -64,19 +64,26 @@ class ShardFolder:
     def _job(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **self.origin}
 
+    def _holds_work(self) -> bool:
+        return any(self.path.glob("[!.]*")) or any(self.path.glob(f"{BOOKS}/*.receipt"))
+
+    def is_begun(self) -> bool:
+        """Return whether this very job has already done some work here."""
+        with reported(self.path, "read"):
+            return self._holds_work() and _read(self._job_file) == self._job
+
     def claim(self) -> None:
         """Start a job here, or go on with the same one."""
         if self.path.exists() and not self.path.is_dir():
             raise UserError("with --ray, expected a folder, found a file", self.path)
         with reported(self.path, "write"):
-            begun = any(self.path.glob("[!.]*")) or any(self.path.glob(f"{BOOKS}/*.receipt"))
-            earlier = _read(self._job_file)
+            begun, earlier = self._holds_work(), _read(self._job_file)
             if begun and not earlier:
                 raise UserError(
                     "the folder holds files that no job is known to have made", self.path
                 )
-            for name, value in self._job.items():
-                if begun and earlier.get(name) != value:
+            for name in self._job | earlier:
+                if begun and earlier.get(name) != self._job.get(name):
                     problem = f"the shards here differ in their {name}; name a new or empty folder"
                     raise UserError(problem, self.path)
             self._job_file.parent.mkdir(parents=True, exist_ok=True)

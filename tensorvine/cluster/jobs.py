@@ -4,7 +4,8 @@ import hashlib
 import json
 import warnings
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import safetensors.torch
@@ -17,30 +18,48 @@ from tensorvine.cluster.ray_pool import Cluster
 from tensorvine.cluster.workers import Failure, Job, Outcome
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
+from tensorvine.inference.commands import ParseCommand
 from tensorvine.inference.locks import locked
-from tensorvine.parsers import parser_class
-from tensorvine.parsers.base import Request, State
+from tensorvine.inference.model import Model
+from tensorvine.parsers.base import State
 from tensorvine.parsers.config import Config
 from tensorvine.treebank.files import STANDARD_STREAM
 from tensorvine.treebank.formats import Format
+from tensorvine.treebank.layouts import Layout
 
-_SUFFIXES = {Format.CONLLU: "conllu", Format.BRACKETS: "ptb"}
+_SUFFIXES = {Format.CONLLU: "conllu", Format.BRACKETS: "ptb", Layout.JSONL: "jsonl"}
+# A job's record names any other option only if it is used, so that a new one spoils no old job.
+_ALWAYS_RECORDED = ("probabilities", "k_best", "keep_heads", "skip_invalid")
+_NAMES = "file names"
+
+Saved = tuple[Config, State]
 
 
 def parse(
     paths: Sequence[str],
     output: str,
-    saved: tuple[Config, State],
-    request: Request,
-    given: Format | None,
+    saved: Saved,
+    lender: Saved | None,
+    command_for: Callable[[Model], ParseCommand],
     reader: Reader,
     cluster: Cluster,
 ) -> None:
     if output == STANDARD_STREAM:
         raise UserError("--ray needs --output, the folder for the shards")
-    job = _planned(paths, Path(output).absolute(), *saved, request, given, reader)
+    job = _planned(paths, Path(output).absolute(), saved, lender, command_for, reader)
     with locked(job.folder.path, "writing shards"):
-        _parse_missing(job, paths, output, reader, cluster)
+        _parse_missing(_as_begun(job, reader), paths, output, reader, cluster)
+
+
+def _as_begun(job: Job, reader: Reader) -> Job:
+    """A job that was begun before `parse` named its files must not name only the later ones."""
+    origin = {name: value for name, value in job.folder.origin.items() if name != _NAMES}
+    unnamed = replace(job.folder, origin=origin)
+    if _NAMES not in job.folder.origin or not unnamed.is_begun():
+        return job
+    reader.reporter.say("this job was begun without a # newdoc for each file, and goes on so")
+    documents = job.command.documents._replace(named=False)
+    return job._replace(folder=unnamed, command=job.command._replace(documents=documents))
 
 
 def _parse_missing(
@@ -72,28 +91,43 @@ def _parse_missing(
 def _planned(
     paths: Sequence[str],
     output: Path,
-    config: Config,
-    state: State,
-    request: Request,
-    given: Format | None,
+    saved: Saved,
+    lender: Saved | None,
+    command_for: Callable[[Model], ParseCommand],
     reader: Reader,
 ) -> Job:
     # Loaded here too, so that a faulty model or request is found before any worker starts.
-    parser = parser_class(config.model)(config, state, torch.device("cpu"))
-    formats = parser.formats(given)
-    parser.check_request(request)
-    shards = plans.plan(paths, formats, reader)
-    learned = hashlib.sha256(safetensors.torch.save(state.weights))
-    learned.update(json.dumps(state.vocabularies).encode())
-    origin = {
+    cpu = torch.device("cpu")
+    model = Model(*saved, cpu, Model(*lender, cpu) if lender else None)
+    command, skip_invalid = command_for(model), reader.reporter.skip_invalid
+    documents, is_usual = command.documents, command.written == model.parser.trees
+    shards = plans.plan(paths, command.formats, reader, documents)
+    options = {
+        **command.request._asdict(),
+        "skip_invalid": skip_invalid,
+        "text_field": documents.fields.text,
+        "id_field": documents.fields.id,
+        "to": None if is_usual else command.written,
+        "tokenizer": lender and [_digest(lender[1]), lender[0].model_dump(mode="json")],
+    }
+    recorded = {name: own for name, own in options.items() if own or name in _ALWAYS_RECORDED}
+    origin: dict[str, object] = {
         "version of tensorvine": __version__,
-        "model": learned.hexdigest(),
-        "config": config.model_dump(mode="json"),
-        "options": {**request._asdict(), "skip_invalid": reader.reporter.skip_invalid},
+        "model": _digest(saved[1]),
+        "config": saved[0].model_dump(mode="json"),
+        "options": json.loads(json.dumps(recorded)),  # as it will be read back, without tuples
         "inputs": plans.fingerprint(shards),
     }
-    folder = ShardFolder(output, len(shards), _SUFFIXES[parser.trees], origin)
-    return Job(config, state, request, formats, reader.reporter.skip_invalid, shards, folder)
+    if documents.whole or (documents.named and command.written == Format.CONLLU):
+        origin[_NAMES] = [documents.named, plans.names_fingerprint(shards)]
+    folder = ShardFolder(output, len(shards), _SUFFIXES[command.written], origin)
+    return Job(*saved, lender, command, skip_invalid, shards, folder)
+
+
+def _digest(state: State) -> str:
+    learned = hashlib.sha256(safetensors.torch.save(state.weights))
+    learned.update(json.dumps(state.vocabularies).encode())
+    return learned.hexdigest()
 
 
 def _receipts(job: Job, missing: list[int], cluster: Cluster, reader: Reader) -> Iterator[Receipt]:

@@ -7,7 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorvine.corpus.inputs import Formats, input_files, total_size, with_formats
+from tensorvine.corpus.inputs import (
+    NO_DOCUMENTS,
+    DocumentOptions,
+    Formats,
+    input_files,
+    total_size,
+    with_formats,
+)
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.treebank import sections
@@ -54,7 +61,12 @@ class Extent(NamedTuple):
 Shard = list[Extent]
 
 
-def plan(paths: Sequence[str], formats: Formats, reader: Reader) -> list[Shard]:
+def plan(
+    paths: Sequence[str],
+    formats: Formats,
+    reader: Reader,
+    documents: DocumentOptions = NO_DOCUMENTS,
+) -> list[Shard]:
     """Locate the shards, which are the sections that plain `parse` reads in turn."""
     files = input_files(paths)
     for path in files:
@@ -63,7 +75,8 @@ def plan(paths: Sequence[str], formats: Formats, reader: Reader) -> list[Shard]:
     marks: deque[tuple[int, int]] = deque()
     advance = reader.reporter.bar("sharding", total_size(files))
     read = partial(_marking, encoding=reader.encoding, marks=marks, advance=advance)
-    cut = sections.sections(with_formats(files, read, formats, reader.reporter))
+    opened = with_formats(files, read, formats, reader.reporter, documents)
+    cut = sections.sections(opened, whole_documents=documents.whole)
     return [[_extent(*part, marks, reader) for part in parts] for parts in cut]
 
 
@@ -95,7 +108,7 @@ def _extent(
     if length > _OVERSIZED * sections.SECTION_WORDS * sections.CHARACTERS_A_WORD[start.format]:
         reader.reporter.say(
             f"{start.source}:{start.line}: one worker must take {length:,} characters from here, "
-            "as no paragraph or sentence ends in most of them"
+            "as no paragraph, sentence or document ends in most of them"
         )
     path, skip = Path(start.source).absolute(), start.offset - offset
     return Extent(start, path, reader.encoding, bookmark, skip, length, digest.hexdigest())
@@ -103,8 +116,17 @@ def _extent(
 
 def fingerprint(shards: Iterable[Shard]) -> str:
     """Hash what the files say and where they are cut, so that they may be moved."""
-    extents = [[(str(e.start.format), e.start.offset, e.digest) for e in shard] for shard in shards]
+    extents = [[(_kind(e.start), e.start.offset, e.digest) for e in shard] for shard in shards]
     return hashlib.sha256(repr(extents).encode()).hexdigest()
+
+
+def names_fingerprint(shards: Iterable[Shard]) -> str:
+    names = [extent.start.source for shard in shards for extent in shard]
+    return hashlib.sha256(ascii(names).encode()).hexdigest()
+
+
+def _kind(start: PartStart) -> str:
+    return str(start.layout.layout if start.layout else start.format)
 
 
 def _bytes(piece: str) -> bytes:

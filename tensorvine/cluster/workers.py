@@ -8,13 +8,12 @@ from typing import NamedTuple
 from tensorvine import __version__
 from tensorvine.cluster.folders import DraftId, Receipt, ShardFolder
 from tensorvine.cluster.plans import Shard
-from tensorvine.corpus.inputs import Formats
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
+from tensorvine.inference.commands import ParseCommand, SectionParser
 from tensorvine.inference.devices import find_device
 from tensorvine.inference.model import Model
-from tensorvine.inference.pipeline import parse_section
-from tensorvine.parsers.base import Parser, Request, State
+from tensorvine.parsers.base import State
 from tensorvine.parsers.config import Config
 
 # Ray would try for ever, even a shard that kills every worker that takes it.
@@ -26,8 +25,8 @@ class Job(NamedTuple):
 
     config: Config
     state: State
-    request: Request
-    formats: Formats
+    lender: tuple[Config, State] | None  # the model that `--tokenizer` names
+    command: ParseCommand
     skip_invalid: bool
     shards: list[Shard]
     folder: ShardFolder
@@ -59,8 +58,10 @@ class Worker:
         self._job, self._device = job, device
 
     @cached_property
-    def _parser(self) -> Parser:
-        return Model(self._job.config, self._job.state, find_device(self._device)).parser
+    def _model(self) -> Model:
+        job, device = self._job, find_device(self._device)
+        lender = Model(*job.lender, device) if job.lender else None
+        return Model(job.config, job.state, device, lender)
 
     def outcome(self, index: int) -> Outcome:
         job = self._job
@@ -81,11 +82,11 @@ class Worker:
             return Failure(str(error))
 
     def _parse(self, index: int) -> Receipt:
-        job, parser, numbers = self._job, self._parser, count(1)
+        job, parser, numbers = self._job, self._model.parser, count(1)
         reporter, before = _DeferredReporter(skip_invalid=job.skip_invalid), parser.counts.copy()
         section = (extent.part() for extent in job.shards[index])
         ids = map(DraftId, numbers) if index else numbers
-        parses = parse_section(parser, section, job.formats, job.request, reporter, ids)
+        parses = SectionParser(self._model, job.command, reporter, ids).parse(section)
         with warnings.catch_warnings(record=True) as caught:
             marked = job.folder.write_draft(index, parses)
         fallbacks = {name: total - before[name] for name, total in parser.counts.items()}

@@ -1,6 +1,7 @@
 """Finds a command's input files, and tells which format each has."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,9 +9,13 @@ from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.encodings import WrongKindError
+from tensorvine.treebank.fields import Fields, places_of
 from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported, source_name
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
+from tensorvine.treebank.layouts import Layout, detect_layout, file_layout
+from tensorvine.treebank.pauses import ends_sentence
 from tensorvine.treebank.sections import Part, PartStart
+from tensorvine.treebank.tables import find_table
 from tensorvine.treebank.unsupported import markup_name, table_problem
 
 
@@ -24,6 +29,22 @@ class Formats(NamedTuple):
     def guessed(self) -> bool:
         """Whether detection may take plain words for another format."""
         return not self.given and Format.TOKENS in self.accepted
+
+
+class DocumentOptions(NamedTuple):
+    """How `parse` finds and names documents. The defaults are for commands that know none."""
+
+    layout: Layout | None = None  # if `--from` names one
+    fields: Fields = Fields()
+    detects: bool = False  # whether to look for records
+    whole: bool = False  # whether the output has a line for each, so that none may be cut
+    named: bool = False  # whether the input is several files or a folder
+
+    def layout_of(self, opening: Block) -> Layout | None:
+        return detect_layout(opening, self.fields) if self.detects else self.layout
+
+
+NO_DOCUMENTS = DocumentOptions()
 
 
 def input_files(paths: Sequence[StrPath]) -> list[StrPath]:
@@ -49,6 +70,7 @@ def with_formats(
     read: Callable[[StrPath], Iterator[str]],
     formats: Formats,
     reporter: Reporter,
+    documents: DocumentOptions = NO_DOCUMENTS,
     *,
     alike: bool = False,
 ) -> Iterator[Part]:
@@ -60,17 +82,45 @@ def with_formats(
     skipped, markups = 0, set[str]()
     for file in files:
         try:
-            opening, pieces = peek(read(file), source_name(file))
-            found = formats.given or _detected(opening, formats.accepted, reporter, markups)
+            suffices = partial(_suffices, formats, documents)
+            opening, pieces = peek(read(file), source_name(file), suffices)
+            layout = documents.layout_of(opening)
+            records = file_layout(layout, opening, documents.fields) if layout else None
+            given = Format.TEXT if layout else formats.given
+            found = given or _detected(opening, formats.accepted, reporter, markups)
         except WrongKindError as error:
             skipped += 1
             if not reporter.skip_invalid or skipped == len(files):
                 raise
             reporter.skip_file(str(error))
             continue
-        found = _accepted(found, opening, formats, reporter)
+        # A model that reads plain words as tokens may still take records, whose text is raw.
+        if not (layout and documents.detects):
+            found = _accepted(found, opening, formats, reporter)
         formats = Formats([found]) if alike else formats
-        yield PartStart(opening.source, found), pieces
+        yield PartStart(opening.source, found, layout=records), pieces
+
+
+def _suffices(formats: Formats, documents: DocumentOptions, opening: Block) -> bool:
+    """Return whether an input that has paused may want an answer, so that its format is due.
+
+    Until then more lines are awaited, as they cost nothing and tell the format better.
+    """
+    layout, lines = documents.layout_of(opening), opening.lines
+    if layout == Layout.CSV:
+        table = find_table(opening, documents.fields)
+        if table is None or places_of(documents.fields.text_name, table.names):
+            return table is not None
+        return len(table.names) > 1 and table.fit(opening)[0] > 0
+    if layout == Layout.JSONL:
+        return bool(lines)
+    if formats.given or not all(map(str.strip, lines)):
+        return True
+    if all(line.startswith("#") for line in lines):
+        return False
+    if Format.TEXT not in formats.accepted or ends_sentence(lines[-1] + "\n"):
+        return True
+    return detect(opening, prose=True) != Format.TEXT
 
 
 def _detected(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from tensorvine.corpus.inputs import input_files
+from tensorvine.corpus.inputs import DocumentOptions, input_files
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.treebank.dialects import COLUMNS, PLAIN
@@ -17,6 +17,7 @@ from tensorvine.treebank.files import (
     read_pieces,
 )
 from tensorvine.treebank.formats import Format, detect, peek
+from tensorvine.treebank.layouts import Layout
 
 
 def replaces_input(output: StrPath, inputs: Sequence[StrPath], *, skip_invalid: bool) -> bool:
@@ -34,7 +35,11 @@ def replaces_input(output: StrPath, inputs: Sequence[StrPath], *, skip_invalid: 
 
 @contextmanager
 def keeping_input(
-    path: StrPath, given: Format | None, written: Format, reader: Reader
+    path: StrPath,
+    given: Format | None,
+    written: Format | Layout,
+    documents: DocumentOptions,
+    reader: Reader,
 ) -> Iterator[None]:
     """Back up a file that its parses are about to replace, unless both are plain CoNLL-U."""
     # Windows could not replace the file if it were still open.
@@ -42,6 +47,7 @@ def keeping_input(
         opening, _ = peek(pieces, os.fspath(path))
     is_reparsed = (
         written == (given or detect(opening, prose=True)) == Format.CONLLU
+        and not documents.layout_of(opening)
         and PLAIN.after("\n".join(opening.lines)).columns == COLUMNS
     )
     before = Path(path).stat()

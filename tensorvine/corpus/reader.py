@@ -5,7 +5,14 @@ from functools import partial
 from itertools import chain, starmap, zip_longest
 from typing import NamedTuple
 
-from tensorvine.corpus.inputs import Formats, input_files, total_size, with_formats
+from tensorvine.corpus.inputs import (
+    NO_DOCUMENTS,
+    DocumentOptions,
+    Formats,
+    input_files,
+    total_size,
+    with_formats,
+)
 from tensorvine.corpus.reporting import Advance, Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, text
@@ -33,13 +40,23 @@ class Reader:
         self.reporter, self.encoding = reporter, checked_encoding(encoding)
 
     def sections(
-        self, paths: Sequence[StrPath], task: str, formats: Formats
+        self,
+        paths: Sequence[StrPath],
+        task: str,
+        formats: Formats,
+        documents: DocumentOptions | None = None,
     ) -> Iterator[Iterator[Part]]:
-        """Yield the sections of the files' text. Each must be read before the next."""
+        """Yield the sections of the files' text. Each must be read before the next.
+
+        With `documents`, which only `parse` has, a section also ends where a pipe pauses.
+        """
         files = input_files(paths)
         advance = self.reporter.bar(task, total_size(files))
+        opener = partial(self._opener(advance), pausing=documents is not None)
+        documents = documents or NO_DOCUMENTS
         with self.reporter.expecting_some(paths):
-            yield from sections(with_formats(files, self._opener(advance), formats, self.reporter))
+            parts = with_formats(files, opener, formats, self.reporter, documents)
+            yield from sections(parts, whole_documents=documents.whole)
 
     def trees(
         self,
@@ -67,7 +84,7 @@ class Reader:
         first = next(parts)
         return first[0].format, chain.from_iterable(starmap(_blocks, chain([first], parts)))
 
-    def _opener(self, advance: Advance | None) -> Callable[[StrPath], Iterator[str]]:
+    def _opener(self, advance: Advance | None) -> Callable[..., Iterator[str]]:
         return partial(read_pieces, encoding=self.encoding, advance=advance)
 
 

@@ -11,7 +11,9 @@ from tensorvine.inference import pipeline
 from tensorvine.parsers.base import Parser, Request
 from tensorvine.process import collector_paused
 from tensorvine.treebank import Sentence
+from tensorvine.treebank.formats import Format
 from tensorvine.treebank.records import Record
+from tensorvine.treebank.sections import CHARACTERS_A_WORD
 
 # A group of English text is then one batch of the tokenizer's, and one window of the parser's.
 GROUP_CHARACTERS = 120_000
@@ -53,8 +55,7 @@ def parse_records(
 def _sentences(
     group: dict[str, Record], segment: pipeline.Segment, request: Request, ids: Iterator[int]
 ) -> list[Sentence]:
-    raw = (record for record in group.values() if record.sentences is None)
-    passages = [passage for record in raw for passage in record.passages()]
+    passages = [passage for record in group.values() for passage in record.passages()]
     given = chain.from_iterable(record.sentences or () for record in group.values())
     return [*given, *(segment(passages, ids, request) if passages else ())]
 
@@ -71,7 +72,8 @@ def _groups(
                 yield group
                 group, size = {}, 0
             group[record.source] = record
-            size += len(record.text) + _CHARACTERS_A_RECORD
+            size += _CHARACTERS_A_RECORD + len(record.text or "")
+            size += CHARACTERS_A_WORD[Format.TEXT] * sum(map(len, record.sentences or ()))
             if size >= characters or len(group) == most_records:
                 yield group
                 group, size = {}, 0

@@ -20,7 +20,7 @@ from tensorvine.inference.configs import overridden
 from tensorvine.inference.devices import find_device
 from tensorvine.inference.documents import parse_records
 from tensorvine.parsers import parser_class
-from tensorvine.parsers.base import Parser, Request, State
+from tensorvine.parsers.base import Request, State
 from tensorvine.parsers.config import Config
 from tensorvine.tokenizer.exceptions import GivenExceptions, read_exceptions
 from tensorvine.treebank import Document, Sentence, Word, records, text, tokens
@@ -39,9 +39,14 @@ class Model:
     The call, `pipe`, `parse`, `config`, `counts` and `masker` are public.
     """
 
-    def __init__(self, config: Config, state: State, device: torch.device) -> None:
+    def __init__(
+        self, config: Config, state: State, device: torch.device, lender: "Model | None" = None
+    ) -> None:
+        """The `lender` is the model whose tokenizer the user has named."""
         self.config, self.parser = config, parser_class(config.model)(config, state, device)
-        self._lender: Parser | None = None  # the model whose tokenizer the user has named
+        if lender and Format.TEXT not in lender.parser.reads:
+            raise UserError(f"a {lender.config.model} model has no tokenizer to lend")
+        self._lender = lender.parser if lender else None
         self.exceptions: tuple[str, ...] = ()  # for the calls that bring none
 
     @property
@@ -172,11 +177,6 @@ class Model:
         # The exceptions are for a tokenizer, which may be another model's.
         self.parser.check_request(request._replace(exceptions=()))
 
-    def borrow_tokenizer(self, lender: "Model") -> None:
-        if Format.TEXT not in lender.parser.reads:
-            raise UserError(f"a {lender.config.model} model has no tokenizer to lend")
-        self._lender = lender.parser
-
     @property
     def reads(self) -> tuple[Format, ...]:
         """The formats that the model takes without being told that its input is raw text."""
@@ -277,16 +277,15 @@ def load(
         10
     """
     (config, state), found = read_model(path, overrides), find_device(device)
+    lender = None if tokenizer is None else load(tokenizer, device=found)
     try:
-        model = Model(config, state, found)
+        model = Model(config, state, found, lender)
     except (LookupError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise
         # The other files are checked by their names, but anyone may have edited this one.
         problem = f"{folders.MANIFEST} does not fit the model's weights ({error!s:.200})"
         raise UserError(problem, path) from error
-    if tokenizer is not None:
-        model.borrow_tokenizer(load(tokenizer, device=found))
     if exceptions is not None:
         model.exceptions = read_exceptions(exceptions)
     return model

@@ -3,62 +3,24 @@
 Each stage is a function from a stream to a stream, and none calls back into an earlier one.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from itertools import chain, count
+from itertools import chain
 
 import torch
 
 from tensorvine.corpus.batches import WINDOW_WORDS, in_batches, windows
-from tensorvine.corpus.inputs import Formats
-from tensorvine.corpus.reader import Content, RawText, Reader, read
+from tensorvine.corpus.reader import Content, RawText
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.parsers.base import BEST_TREE, Parser, Request
 from tensorvine.process import collector_paused
 from tensorvine.treebank import Sentence
-from tensorvine.treebank.files import StrPath, writing_text
-from tensorvine.treebank.formats import WRITERS, Format
-from tensorvine.treebank.sections import Part
+from tensorvine.treebank.formats import Format
 from tensorvine.treebank.surface import described
 from tensorvine.treebank.text import Passage
 
 # Cuts raw text into sentences, as `Parser.segment` does.
 Segment = Callable[[Iterable[Passage], Iterator[int], Request], Iterator[Sentence]]
-
-
-def parse_files(
-    parser: Parser,
-    paths: Sequence[StrPath],
-    output: StrPath,
-    request: Request,
-    given: Format | None,
-    reader: Reader,
-) -> None:
-    """Run the `parse` command in this process, a section at a time."""
-    formats, reporter, ids = parser.formats(given), reader.reporter, count(1)
-    parser.check_request(request)
-    with writing_text(output) as stream:
-        for section in reader.sections(paths, "parsing", formats):
-            parses = parse_section(parser, section, formats, request, reporter, ids)
-            stream.writelines(map(str.encode, parses))
-    reporter.say_fallbacks(parser.counts)
-    for name, figure in work_per_word(parser.work).items():
-        reporter.say(f"{name.replace('_', ' ')}: {figure:,.2f}")
-
-
-def parse_section(
-    parser: Parser,
-    section: Iterable[Part],
-    formats: Formats,
-    request: Request,
-    reporter: Reporter,
-    ids: Iterator[int],
-) -> Iterator[str]:
-    """Turn a section of the input into the text of its parses."""
-    contents = (read(part, formats, reporter) for part in section)
-    sentences = segment(parser, contents, request, reporter, ids)
-    parses = parse(parser, sentences, request)  # batch, score and decode
-    return map(WRITERS[parser.trees], parses)
 
 
 def segment(

@@ -107,7 +107,7 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
     `encoding` applies only if the stream is not plainly Unicode, so a command can read both kinds.
     """
     encoding, seekable = checked_encoding(encoding), is_regular_file(stream)
-    size = _LONG_OPENING if encoding else _OPENING
+    size = opening_size(encoding)
     with ExitStack() as stack:
         try:
             opening, stream = _peeked(stream, size, seekable=seekable)
@@ -115,17 +115,38 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
                 if re.match(signature, opening):
                     stream = stack.enter_context(unpacked(stream, "rb"))
                     opening, stream = _peeked(stream, size, seekable=seekable)
-            encoding = _encoding_of(opening, encoding)
-            if kind := _binary_kind(opening[:_OPENING], encoding):
-                raise WrongKindError(f"this looks like {kind}, but plain text is needed", source)
-            errors = "surrogateescape" if encoding == "utf-8" else KEEP_BAD_BYTES
+            encoding, errors = sniffed(opening, source, encoding)
             text = io.TextIOWrapper(stream, encoding, errors)
             stack.callback(lambda: text.closed or text.detach())
-            yield text
+            with decoding(source, encoding):
+                yield text
         except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError):
             raise UserError("the compressed file is cut short or damaged", source) from None
-        except UnicodeError as error:
-            raise UserError(f"cannot read it as {encoding}: {error}", source) from None
+
+
+def opening_size(encoding: str | None) -> int:
+    return _LONG_OPENING if encoding else _OPENING
+
+
+def is_compressed(opening: bytes) -> bool:
+    return any(re.match(signature, opening) for signature, _ in COMPRESSIONS.values())
+
+
+def sniffed(opening: bytes, source: str, named: str | None) -> tuple[str, str]:
+    """Return the encoding of a stream that opens so, and the name of its handler for errors."""
+    encoding = _encoding_of(opening, named)
+    with decoding(source, encoding):
+        if kind := _binary_kind(opening[:_OPENING], encoding):
+            raise WrongKindError(f"this looks like {kind}, but plain text is needed", source)
+    return encoding, "surrogateescape" if encoding == "utf-8" else KEEP_BAD_BYTES
+
+
+@contextmanager
+def decoding(source: str, encoding: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError as error:
+        raise UserError(f"cannot read it as {encoding}: {error}", source) from None
 
 
 def is_regular_file(stream: BinaryIO) -> bool:

@@ -22,6 +22,7 @@ from tensorvine.treebank.encodings import (
     decoded,
     is_regular_file,
 )
+from tensorvine.treebank.pauses import Paused, can_pause, decoded_as_it_arrives
 
 StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -63,9 +64,12 @@ def source_name(path: StrPath) -> str:
 
 def files_of(path: StrPath) -> list[StrPath]:
     """Return the files under a folder, in order. Any other path is returned by itself."""
+    return list(_files_under(Path(path), frozenset())) if is_folder(path) else [path]
+
+
+def is_folder(path: StrPath) -> bool:
     with reported(path, "read"):
-        is_folder = os.fspath(path) not in ("", STANDARD_STREAM) and Path(path).is_dir()
-    return list(_files_under(Path(path), frozenset())) if is_folder else [path]
+        return os.fspath(path) not in ("", STANDARD_STREAM) and Path(path).is_dir()
 
 
 def _files_under(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
@@ -90,19 +94,28 @@ def in_number_order(name: str) -> str:
 
 
 def read_pieces(
-    path: StrPath, encoding: str | None = None, advance: Callable[[int], None] | None = None
+    path: StrPath,
+    encoding: str | None = None,
+    advance: Callable[[int], None] | None = None,
+    *,
+    pausing: bool = False,
 ) -> Generator[str, None, None]:
     """Stream a file, or standard input for "-", with every line end as "\\n".
 
-    `advance` is told of the bytes read.
+    `advance` is told of the bytes read. With `pausing`, what a pipe has given is yielded as a
+    `Paused` piece whenever it falls silent.
     """
     source, told = source_name(path), 0
-    with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
-        for piece in _pieces(text, first=True):
-            yield piece
-            if advance and is_regular_file(raw):
-                advance(raw.tell() - told)
-                told = raw.tell()
+    with reported(source, "read"), _opened(path) as raw:
+        if pausing and can_pause(raw):
+            yield from _regrouped(decoded_as_it_arrives(raw, source, encoding))
+            return
+        with decoded(raw, source, encoding) as text:
+            for piece in _pieces(text, first=True):
+                yield piece
+                if advance and is_regular_file(raw):
+                    advance(raw.tell() - told)
+                    told = raw.tell()
 
 
 def bookmarked_pieces(
@@ -127,6 +140,22 @@ def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
         yield piece.replace("\0", NUL)
         piece = text.read(_PIECE_SIZE)
     yield piece.removesuffix(_END_OF_FILE).replace("\0", NUL)
+
+
+def _regrouped(arrivals: Iterator[str]) -> Iterator[str]:
+    """Yield the pieces that `_pieces` would, for as long as the input does not pause."""
+    held, first = "", True
+    for text in arrivals:
+        held += (text.removeprefix(BYTE_ORDER_MARK) if first else text).replace("\0", NUL)
+        first = first and not text
+        while len(held) >= _PIECE_SIZE:
+            yield held[:_PIECE_SIZE]
+            held = held[_PIECE_SIZE:]
+        if isinstance(text, Paused):
+            piece = held.removesuffix(_END_OF_FILE)
+            yield Paused(piece)
+            held = held[len(piece) :]
+    yield held.removesuffix(_END_OF_FILE)
 
 
 def read_blocks(path: StrPath, split: Split, encoding: str | None = None) -> Iterator[Block]:

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Iterator
 from enum import StrEnum
-from itertools import chain, islice, takewhile
+from itertools import chain, takewhile
 from typing import NamedTuple
 
 from tensorvine.treebank import brackets, conllu, tokens
 from tensorvine.treebank.blocks import Block, Split, as_lines, paragraphs
 from tensorvine.treebank.dialects import HEADER
+from tensorvine.treebank.pauses import Paused
 from tensorvine.treebank.sentences import Sentence
 
 
@@ -51,18 +52,38 @@ _SURE_TREE = re.compile(
 _ROWS_TO_JUDGE_BY, _PIECES_TO_JUDGE_BY, _LONGEST_ROW = 40, 16, 4000
 
 
-def peek(pieces: Iterator[str], source: str) -> tuple[Block, Iterator[str]]:
-    """Return a file's opening, from its first line that is not blank, and all its pieces again."""
-    first = list(islice(pieces, _PIECES_TO_JUDGE_BY))
+def peek(
+    pieces: Iterator[str], source: str, suffices: Callable[[Block], bool] = lambda _: False
+) -> tuple[Block, Iterator[str]]:
+    """Return a file's opening, from its first line that is not blank, and all its pieces again.
+
+    Where the input pauses, its whole lines so far are the opening, if that `suffices`.
+    """
+    first: list[str] = []
+    unbroken = 0
+    for piece in pieces:
+        first.append(piece)
+        if isinstance(piece, Paused):
+            lines, end, _ = "".join(first).rpartition("\n")
+            opening, is_full = _opening([lines + end], source)
+            if is_full or suffices(opening):
+                return opening, chain(first, pieces)
+        elif (unbroken := unbroken + 1) == _PIECES_TO_JUDGE_BY:
+            break
+    return _opening(first, source)[0], chain(first, pieces)
+
+
+def _opening(pieces: list[str], source: str) -> tuple[Block, bool]:
+    """Return the first lines, and whether they are as many as are wanted."""
     seen: list[str] = []
     rows = 0
-    for line in as_lines(first):
+    for line in as_lines(pieces):
         seen.append(line)
         rows += bool(line.strip()) and not line.startswith("#")
         if rows == _ROWS_TO_JUDGE_BY:
             break
     blank = next((at for at, line in enumerate(seen) if line.strip()), len(seen))
-    return Block(seen[blank:], source, blank + 1), chain(first, pieces)
+    return Block(seen[blank:], source, blank + 1), rows == _ROWS_TO_JUDGE_BY
 
 
 def detect(opening: Block, *, prose: bool = False) -> Format:

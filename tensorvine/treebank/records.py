@@ -16,14 +16,17 @@ class Record(NamedTuple):
     """One text and its id."""
 
     id: Any
-    text: str
+    text: str | None  # None if it has its sentences already
     source: str  # names it in an error, and tells its sentences from those of its neighbours
     offset: int = 0  # from which its words' offsets count
     one_sentence: bool = False
     sentences: list[Sentence] | None = None  # if the input had them, so that none are to be found
+    file: str | None = None  # if the output is to say which it came from
     error: str | None = None  # why it was skipped, if it only holds the place of what was
 
     def passages(self) -> Iterable[Passage]:
+        if self.text is None:
+            return []
         if not self.one_sentence:
             return from_pieces([self.text], self.source, offset=self.offset)
         text = self.text.replace(BYTE_ORDER_MARK, " ").rstrip()

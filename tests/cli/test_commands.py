@@ -64,7 +64,8 @@ def test_parse_changes_only_heads_and_relations(run, model, tmp_path):
     path = tmp_path / "awkward.conllu"
     path.write_text(AWKWARD, encoding="utf-8")
     done = run("parse", path, DEV, "--model", model)
-    assert but_for_the_tree(done.out) == but_for_the_tree(AWKWARD + DEV.read_text())
+    given = f"# newdoc id = {path}\n{AWKWARD}# newdoc id = {DEV}\n{DEV.read_text()}"
+    assert but_for_the_tree(done.out) == but_for_the_tree(given)
     assert "\t_\t_\t_\t_\t_\t_\n5" not in done.out
     assert run("parse", path, DEV, "--model", model, "--output", path).out == ""
     assert path.read_text(encoding="utf-8") == done.out

@@ -175,7 +175,7 @@ def test_a_damaged_tree_can_be_skipped(run, pcfg_model, tmp_path):
     ("arguments", "message"),
     [
         (["evaluate", SAMPLE / "dev.conllu"], "looks like conllu, but this needs bracketed trees"),
-        (["parse", DEV, "--from", "text"], "the input is text, but this needs tokens"),
+        (["parse", DEV, "--from=text", "--tokenizer=nowhere"], "nowhere"),
         (["parse", DEV, "--set", "constraints=ghp+fast"], "none, or any of ghp, hp, quad"),
         (["parse", DEV, "--set", "hp=2"], "expected hp to be a number from 0 to 1, or auto"),
         (["parse", DEV, "--set", "hidden=3"], "trained with hidden=16, which cannot change"),

@@ -37,7 +37,10 @@ def test_parse(run, tmp_path, found):
         path.write_bytes(SAVINGS[saving](text))
         assert run("parse", path, *model) == wanted
     path.write_text(text, "cp1252")
-    assert run("parse", tmp_path, *model, "--encoding", "cp1252") == wanted
+    assert run("parse", path, *model, "--encoding", "cp1252") == wanted
+    in_folder = run("parse", tmp_path, *model, "--encoding", "cp1252").out
+    heading = "" if kind == "pcfg" else f"# newdoc id = {json.dumps(str(path))}\n"
+    assert in_folder == heading + wanted.out
     path.write_text("")
     assert vars(run("parse", path, *model)) == {"status": 0, "out": "", "err": ""}
 

@@ -1,5 +1,8 @@
 """Sharding, numbering and reruns, with workers in this process in Ray's place."""
 
+import csv
+import io
+import json
 import pickle
 import shutil
 import subprocess
@@ -100,6 +103,63 @@ def test_every_format_joins_to_the_plain_output(options, parse, out, neural_mode
     one = assert_as_one_process(parse, out, neural_model, inputs, *options)
     assert one.status == 0
     assert len(shards(out)) > len(inputs)
+
+
+def records(texts, delimiter):
+    table = io.StringIO()
+    csv.writer(table, delimiter=delimiter).writerows([["Export"], [], ["Key", "Body"], *texts])
+    return table.getvalue()
+
+
+PAIRS = [(f"k{at}", raw_text([own]) * (at % 3)) for at, own in enumerate(SENTENCES)]
+JSONL = "".join(json.dumps({"key": at, "body": text}) + "\n" for at, (_, text) in enumerate(PAIRS))
+FIELDS = ["--text-field=body", "--id-field=key", "--skip-invalid"]
+RECORDS = [JSONL + "{\n" + JSONL, records(PAIRS, ";") + 'k;"Open\nk;Go.\n']
+DOCUMENTS = CONLLU + "".join(f"# newdoc id = {name}\n{CONLLU}" for name in "ab")
+
+
+@pytest.mark.filterwarnings("ignore:.*no sentence to write")
+@pytest.mark.parametrize("to", ["conllu", "jsonl"])
+@pytest.mark.parametrize(
+    ("inputs", "options"),
+    [
+        (RECORDS, FIELDS),
+        ([TEXT, TOKENS], ["--from=lines"]),
+        ([TEXT], ["--from=paragraphs"]),
+        ([TEXT, DOCUMENTS, TREES], []),
+    ],
+    ids=["records", "lines", "paragraphs", "others"],
+)
+def test_documents_join_to_the_plain_output(inputs, options, to, parse, out, neural_model):
+    one = assert_as_one_process(parse, out, neural_model, inputs, *options, "--to", to)
+    assert one.status == 0
+    assert len(shards(out)) > len(inputs)
+    assert {path.suffix for path in shards(out)} == {f".{to}"}
+
+
+def test_a_borrowed_tokenizer_and_exceptions_reach_the_workers(
+    parse, out, spans_model, neural_model, tmp_path, cluster
+):
+    (tmp_path / "rules").write_text("approx.\n")
+    arguments = [spans_model, [TEXT], "--from=text", "--exceptions", tmp_path / "rules"]
+    named = [*arguments, "--tokenizer", neural_model]
+    assert assert_as_one_process(parse, out, *named).status == 0
+    assert "parsed 0 of" in parse(*named).err
+    assert "differ in their options" in parse(*arguments).err
+
+
+def test_a_job_from_before_documents_goes_on_as_it_began(parse, out, model, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("tensorvine.treebank.headings.opening_file", lambda sentence, _: sentence)
+        parse(model, [CONLLU, CONLLU])
+    before, job = joined(out), json.loads((out / BOOKS / "job.json").read_text())
+    options = {"probabilities": False, "k_best": None, "keep_heads": False, "skip_invalid": False}
+    assert job["options"] == options
+    del job["file names"]
+    (out / BOOKS / "job.json").write_text(json.dumps(job))
+    shards(out)[0].unlink()
+    assert "parsed 1 of" in parse(model, [CONLLU, CONLLU]).err
+    assert joined(out) == before
 
 
 def test_ids_and_offsets_run_through_the_whole_file(parse, out, neural_model):
