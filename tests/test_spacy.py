@@ -27,7 +27,7 @@ TEXTS = [
     "",
     " ",
     "\n\n\t",
-    "\ufeff  Zoe\u0308's cafe\u0301 is\u00a0open. \n\nNégré's is not.\u2028",
+    "\ufeff  Zoe\u0308's cafe\u0301 is\u00a0open. \n\nNe\u0301gré's is not.\u2028",
     "I love 👨‍👩‍👧 and 🇩🇰\x0b\x1c\x85!\u3000 ",
 ]
 
@@ -185,3 +185,8 @@ def test_mistakes_are_named(nlp, model, tmp_path):
         list(nlp.pipe(["Go.", None]))
     with pytest.raises(ValueError, match="E088"):
         list(nlp.pipe(["a" * (nlp.max_length + 1)]))
+
+
+def test_the_tokenizers_exceptions_are_saved(tmp_path):
+    tensorvine.spacy.load(exceptions={"${x}": ["${x}"], "figs": ["fig", "s"]}).to_disk(tmp_path)
+    assert [t.text for t in spacy.load(tmp_path)("Eat ${x} figs")] == ["Eat", "${x}", "fig", "s"]

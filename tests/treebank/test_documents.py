@@ -135,7 +135,7 @@ def test_rows_make_a_data_frame():
 
 
 def test_parsed_words_point_into_the_text_and_read_back(run, tmp_path):
-    text = " Zoe\u0308's 🦊 can't\r\nsleep.\r\n\r\nBob's dog can."
+    text = " Zoe\u0308's 🦊 can't\r\nsleep.\r\n\r\nNe\u0301gré's dog can."
     parser = tv.load()
     sentences = parser(text).sentences
     for sentence in sentences:
@@ -143,7 +143,7 @@ def test_parsed_words_point_into_the_text_and_read_back(run, tmp_path):
         assert [nfc(text[start:end]) for start, end in offsets(sentence)] == sentence.forms
     assert [len(own.multiword_tokens()) for own in sentences] == [2, 1]
     assert (sentences[0].id, sentences[0].text) == ("1", "Zoë's 🦊 can't sleep.")
-    assert text[sentences[1].start : sentences[1].end] == "Bob's dog can."
+    assert text[sentences[1].start : sentences[1].end] == "Ne\u0301gré's dog can."
     wanted = list(map(offsets, sentences))
     assert list(map(offsets, parser.parse(text))) == wanted
 
