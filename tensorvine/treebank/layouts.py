@@ -13,6 +13,7 @@ from tensorvine.treebank.formats import Format, detect
 from tensorvine.treebank.unsupported import table_problem
 
 _TABLE_NAME = re.compile(r"(?i)\.[ct]sv(?:\.(?:gz|bz2|xz))?$")
+_HEADER_CELL = re.compile(r'(?m)(?:text|id)(?<!\wtext)(?<!\wid)[" ]*+(?:[,;\t|]|$)')
 _JSONL_NAME = re.compile(r"(?i)\.(?:jsonl|ndjson)(?:\.(?:gz|bz2|xz))?$")
 
 
@@ -45,9 +46,9 @@ def detect_layout(opening: Block, fields: Fields) -> Layout | None:
     if fields != Fields():
         return Layout.JSONL if rows and rows[0].lstrip()[0] in "[{" else Layout.CSV
     by_name = _TABLE_NAME.search(opening.source)
-    # Most files have no word that a header would, and are spared the search for one.
+    # Most files have no cell that a header would, and are spared the search for one.
     start = "\n".join(rows).casefold()
-    if not (by_name or fields.text_name in start or fields.id_name in start):
+    if not (by_name or _HEADER_CELL.search(start)):
         return None
     table = tables.find_table(opening, fields)
     if table is None or "global.columns" in start:

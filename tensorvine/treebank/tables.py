@@ -21,6 +21,7 @@ _ONE_COLUMN = "\0"
 _DELIMITERS = (_ONE_COLUMN, ",", ";", "\t", "|")
 _MOST_TITLES = 20
 _QUOTED = r' *+"(?:[^"]++|"")*+'
+_WITHIN_QUOTES = re.compile(r'(?:[^"]++|"")*+')
 _NO_NAME = re.compile(r"[\d.,-]+|_")
 
 
@@ -51,6 +52,7 @@ class RowEnds:
     def __init__(self, delimiter: str) -> None:
         self._delimiter, self._held = delimiter, ""
         self._too_long = False  # whether the rest of a line is being passed over
+        self._in_quotes = False  # whether the held text surely ends inside a quoted cell
 
     def __call__(self, piece: str) -> list[int]:
         start = -len(self._held)
@@ -64,6 +66,10 @@ class RowEnds:
         """
         patterns, limit = _patterns(self._delimiter), blocks.LONGEST_LINE
         text = self._held + piece
+        # A long cell is not searched again for each piece of it.
+        if self._in_quotes and not last and len(text) <= limit and _WITHIN_QUOTES.fullmatch(piece):
+            self._held = text
+            return []
         text += "\n" * (last and not text.endswith("\n") and bool(text))
         place, rows = 0, list[tuple[str, str | None]]()
         if self._too_long:
@@ -86,7 +92,9 @@ class RowEnds:
             end = (line_end or end) if fault else end
             rows.append((text[place:end], fault))
             place = end
-        self._held = text[place:]
+        self._held = held = text[place:]
+        is_open = patterns.unfinished.match(held)
+        self._in_quotes = bool(is_open) and not held.rstrip(" \t").endswith('"')
         return rows
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from tensorvine.treebank import sections
 from tests.cluster import namespaces
-from tests.cluster.test_shards import CONLLU, CYCLE, TEXT
+from tests.cluster.test_shards import CONLLU, CYCLE, JSONL, TEXT
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.slow
@@ -43,6 +43,21 @@ def in_a_namespace(*command):
 def ours(err):
     """Without Ray's own lines, which tell of the worker's death."""
     return [line for line in err.splitlines() if not re.search(r"\(raylet\)|\.cc:\d+: ", line)]
+
+
+def test_records_to_json_lines(run, neural_model, tmp_path, thread_count):
+    (tmp_path / "in").write_text(JSONL)
+    arguments = ["parse", tmp_path / "in", tmp_path / "in", "--model", neural_model, "--to=jsonl"]
+    arguments += ["--text-field=body", "--id-field=key", "--device=cpu"]
+    thread_count(1)
+    plain = run(*arguments)
+    program = "from tensorvine.treebank import sections; sections.SECTION_WORDS = 200\n"
+    program += "from tensorvine.cli import main; main()"
+    sharded = ["--ray=local", "--workers=1", "--output", tmp_path / "shards"]
+    in_a_namespace("-c", program, *arguments, *sharded)
+    shards = sorted((tmp_path / "shards").glob("*.jsonl"))
+    assert len(shards) > 1
+    assert "".join(path.read_text() for path in shards) == plain.out
 
 
 def test_a_killed_worker_and_a_rerun_on_a_running_cluster(
