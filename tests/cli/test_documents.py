@@ -140,3 +140,16 @@ def test_mistakes_are_one_line(parse, options, problem):
     done = parse({"in": JSONL}, *options)
     assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
     assert problem in done.err
+
+
+def test_exceptions_reach_the_tokenizer_in_every_way(parse, tmp_path):
+    text, forms = "Try frobnicate now.", ["Try", "frob", "nicate", "now", "."]
+    (tmp_path / "rules").write_text("frobnicate -> frob nicate\n")
+    for model in ("en", FORMAT_1 / "spans"):
+        options = ["--model", model, "--from=lines", "--to=jsonl", "--exceptions=rules"]
+        assert spelled(*documents(parse({"in": text}, *options))) == [forms]
+    ruled, plain = tv.load(exceptions="rules"), tv.load()
+    rules = {"frobnicate": ["frob", "nicate"]}
+    assert ruled(text).sentences[0].forms == next(ruled.parse(text)).forms == forms
+    assert next(plain.pipe([text], exceptions=rules)).sentences[0].forms == forms
+    assert len(plain(text).sentences[0]) == len(ruled(text, exceptions=[]).sentences[0]) == 4
