@@ -2,6 +2,7 @@
 
 import sys
 import unicodedata
+from functools import lru_cache
 from zlib import crc32
 
 import numpy as np
@@ -63,6 +64,17 @@ def _row(character: str) -> tuple[int, int, int, int]:
 
 def code_points(text: str) -> Indices:
     return np.frombuffer(text.encode("utf-32-le"), np.uint32)
+
+
+def among(codes: Indices, characters: str) -> Bool[np.ndarray, " items"]:
+    return _members(characters).take(codes, mode="clip")
+
+
+@lru_cache(maxsize=64)
+def _members(characters: str) -> Bool[np.ndarray, " codes"]:
+    """The last item is false, and answers for all higher code points."""
+    codes = code_points(characters)
+    return np.bincount(codes, minlength=int(codes.max(initial=0)) + 2) > 0
 
 
 def marks_in(codes: Indices) -> str:

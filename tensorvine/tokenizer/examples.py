@@ -1,5 +1,6 @@
 """A treebank's tokens, and the rules that are learned from them by counting."""
 
+import string
 import sys
 import unicodedata
 from collections import Counter
@@ -18,6 +19,7 @@ from tensorvine.tokenizer.network import (
     CUT_SHAPES,
     MARKS,
     MEASURES,
+    PERIODS,
     SPACES_IN_WORDS,
 )
 from tensorvine.tokenizer.shapes import Shapes, shapes_of
@@ -34,6 +36,7 @@ _SLIPS = 1e-4
 _FEWEST_TYPOS, _TYPOS_FOR_A_WORD = 3, 4
 # A rarer mark is better read as its kin.
 _FEWEST_MARKS = 3
+_LISTS = (MARKS, MEASURES, CUT_SHAPES)
 _TOKENS_AT_ONCE = 50_000
 
 
@@ -48,6 +51,7 @@ class TokenizerExamples:
         self.sentence_ends: list[int] = []
         self.opens_paragraph: list[bool] = []
         self._expansions: Counter[tuple[str, Words]] = Counter()
+        self._slips: Counter[tuple[str, Words]] = Counter()  # the expansions that mend typos
         self._word_counts, self._counted = WordCounts(), 0
 
     def add(self, sentence: Sentence) -> None:
@@ -60,7 +64,8 @@ class TokenizerExamples:
             self._space_after.append(token.space_after)
             self._multiword.append(bool(words))
             if words and all(words):
-                self._expansions[folded(form), tuple(map(folded, words))] += 1
+                counts = self._slips if token.misspelt and form.isalpha() else self._expansions
+                counts[folded(form), tuple(map(folded, words))] += 1
         if tokens:
             self.sentence_ends.append(len(self.forms))
             self.opens_paragraph.append(starts_paragraph(sentence))
@@ -108,11 +113,10 @@ class TokenizerExamples:
         `earlier` has the rules of a tokenizer that is to be fine-tuned, which are kept.
         """
         old = [tuple(rule.split("\t")) for rule in earlier]
-        typos, doubted = self._typos()
-        seen = {
-            entry: count for entry, count in self._expansions.items() if entry[0] not in doubted
-        }
-        rules = [*learn_rules(seen, self._unsplit(), set(typos.values())), *self._cuts()]
+        _, doubted = self._typos()
+        slips = Counter({own: count for own, count in self._slips.items() if own[0] not in doubted})
+        typos = {token for token, _ in slips} - {token for token, _ in self._expansions}
+        rules = [*learn_rules(self._expansions + slips, self._unsplit(), typos), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
         rules += [self._marks(), *self._shapes(), *lexicon_rules(self._classes(Lexicon(old)))]
@@ -165,7 +169,23 @@ class TokenizerExamples:
                 measures[folded(units.form(at + 1)), bool(closes[at])] += 1
         parted = (own for own, _ in measures if measures[own, True] > measures[own, False] / 4)
         shapes_cut = compress(Shapes._fields[:-1], cut > np.maximum(0.75 * whole, 4))
-        return [(CUT_SHAPES, *shapes_cut), (MEASURES, *sorted(set(parted)))]
+        return [
+            (CUT_SHAPES, *shapes_cut, *[PERIODS] * self._cuts_periods()),
+            (MEASURES, *sorted(set(parted))),
+        ]
+
+    def _cuts_periods(self) -> bool:
+        """Tell whether a period after a word and inside a sentence is mostly a token by itself."""
+        forms, spaces, ends, lead = self.forms, self._space_after, set(self.sentence_ends), 0
+        for at, form in enumerate(forms):
+            if form[-1] == "." and spaces[at] and at + 1 not in ends:
+                if form == ".":
+                    lead += (
+                        forms[at - 1].isalpha() and not spaces[at - 1] and forms[at + 1].isalnum()
+                    )
+                else:
+                    lead -= form[-2].isalpha()
+        return lead > 2
 
     def _cuts(self) -> list[Rule]:
         uses: Counter[str] = Counter()
@@ -197,17 +217,14 @@ class TokenizerExamples:
 
 def _merged(old: list[Rule], new: list[Rule]) -> list[Rule]:
     """Of two rules for one token or affix the first is used, and of two cuts the last."""
+    lists = {rule[0]: rule[1:] for rule in old if rule[0] in _LISTS}
     rules = [rule for rule in new if rule[0] == WHOLE]
-    rules += [rule for rule in old if rule[0] not in (MARKS, MEASURES, CUT_SHAPES, *KINDS)]
+    rules += [rule for rule in old if rule[0] not in (*_LISTS, *KINDS)]
+    if old and not lists:
+        # Older rules list nothing. Their network is left to decide on measures, and on ASCII marks.
+        lists, new = {MARKS: tuple(string.punctuation)}, [own for own in new if own[0] != MEASURES]
     for kind, *items in new:
-        if kind in (MARKS, MEASURES):
-            items = sorted(
-                {*items, *(item for rule in old if rule[0] == kind for item in rule[1:])}
-            )
-        if kind == MARKS and old and not any(rule[0] == MARKS for rule in old):
-            # Older rules do not say which marks their weights know. Most know these.
-            items = sorted({*items, *"!$%()-:;?[]"})
-        rules.append((kind, *items))
+        rules.append((kind, *(sorted({*items, *lists[kind]}) if kind in lists else items)))
     return list(dict.fromkeys(rules))
 
 

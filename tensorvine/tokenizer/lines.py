@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tensorvine.tokenizer.characters import CASED, Indices
+from tensorvine.tokenizer.characters import CASED, Indices, among
 from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, Units, after, before
 
 # Text is wrapped between these widths, and a full line reaches this share of the longest.
@@ -68,7 +68,7 @@ def line_breaks(units: Units) -> LineBreaks:
     quite_full = (reach > 0.98 * width) & (width <= _VERY_WIDE)
     meant &= ~(quite_full & (peers | (after(final) & after(lower))))
     capital, short = after(characters.capitals(starts)), widths < _NARROWEST
-    comma = np.isin(characters.plain[units.starts[last]], list(b",-"))
+    comma = among(characters.plain[units.starts[last]], ",-")
     # A greeting ends in a comma too.
     goes_on = (after(lower) & (width <= _WIDEST)) | (comma & ~short)
     evidence = np.where(goes_on, _FAIR, _STRONG) * meant

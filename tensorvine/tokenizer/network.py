@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from tensorvine.encoders.kin import Kin
 from tensorvine.encoders.recurrent import BiLSTM
+from tensorvine.encoders.spelling import WordMemo
 from tensorvine.tokenizer.characters import folded
 from tensorvine.tokenizer.features import DROPOUT, LEXICON_BUCKETS, LEXICON_DROPOUT, unit_features
 from tensorvine.tokenizer.lexicon import KINDS, Lexicon
@@ -23,6 +24,8 @@ PLACES, MULTIWORD, SENTENCE_ENDS, _OUTPUTS = slice(4), 4, 5, 6
 # Kinds of rules, beside those for multiword tokens. A rule's fields are separated by tabs.
 CUT, CUT_CASELESS, SPACES_IN_WORDS = "cut", "cut caseless letters", "spaces in words"
 MARKS, MEASURES, CUT_SHAPES = "marks", "measures", "cut shapes"
+# Among the cut shapes, this says that an abbreviation's period is a token of its own.
+PERIODS = "periods"
 
 _BUCKETS, _SIZE, _HIDDEN, _LAYERS = 16384, 48, 64, 1
 _DROPOUT = 0.25
@@ -75,21 +78,25 @@ class Tokenizer(nn.Module):
         """
         super().__init__()
         fields = [rule.split("\t") for rule in rules]
-        self.expand = Expander(fields)
+        self.expander = Expander(fields)
+        self.expansions = WordMemo(self.expander)
         runs = (parts for kind, *parts in fields if kind == CUT)
         self.cuts = Cuts(runs, caseless=CUT_CASELESS in rules)
         self.spaces_in_words = SPACES_IN_WORDS in rules
         lists = {kind: frozenset(items) for kind, *items in fields}
         # Older rules do not say which shapes their treebank cut, and many languages cut l'Europe.
-        self.cut_shapes, self.measures = lists.get(CUT_SHAPES, {"names"}), lists.get(MEASURES)
+        self.cut_shapes, self.measures = (
+            lists.get(CUT_SHAPES, {"names", PERIODS}),
+            lists.get(MEASURES),
+        )
         if MARKS in lists:
             knows_mark = partial(_is_among, lists[MARKS])
         self._kin = Kin(knows_mark) if knows_mark else None
         self.lexicon, self._has_lexicon = Lexicon(fields), not lists.keys().isdisjoint(KINDS)
         rows = _BUCKETS + LEXICON_BUCKETS * self._has_lexicon
-        self.table = nn.EmbeddingBag(
-            rows, _SIZE, mode="sum", _weight=0.02 * torch.randn(rows, _SIZE)
-        )
+        # Drawn flat, because `restored` refuses a matrix that is larger than an older model's.
+        weight = 0.02 * torch.randn(rows * _SIZE).view(rows, _SIZE)
+        self.table = nn.EmbeddingBag(rows, _SIZE, mode="sum", _weight=weight)
         self.encoder = BiLSTM(_SIZE, _HIDDEN, _LAYERS, dropout=_DROPOUT, fast=fast)
         self.output = nn.Linear(2 * _HIDDEN, _OUTPUTS)
         self.shortcut = nn.Linear(_SIZE, _OUTPUTS, bias=False)
@@ -112,14 +119,16 @@ class Tokenizer(nn.Module):
         self, features: Int[Tensor, "units features"], batch: Sequence[Window]
     ) -> Float[Tensor, "batch steps outputs"]:
         device = self.table.weight.device
-        rows = padded(features, batch, 0)
+        rows = padded(features, batch, 0).numpy()
         present = rows > 0
         if self.training:
-            chance = torch.rand(rows.shape)
-            present &= chance >= chance.new_tensor(DROPOUT + LEXICON_DROPOUT * self._has_lexicon)
+            dropout = DROPOUT + LEXICON_DROPOUT * self._has_lexicon
+            present &= torch.rand(rows.shape).numpy() >= np.array(dropout, np.float32)
         # Most units lack most features, and bags of uneven size spend no time on those.
-        counts = present.sum(2, dtype=rows.dtype).flatten()
-        bags = rows[present].to(device), (counts.cumsum(0, dtype=rows.dtype) - counts).to(device)
+        places = np.flatnonzero(present)
+        counts = np.bincount(places // rows.shape[2], minlength=rows[..., 0].size)
+        offsets = (counts.cumsum() - counts).astype(rows.dtype)
+        bags = (torch.from_numpy(own).to(device) for own in (rows.take(places), offsets))
         vectors = self.table(*bags).unflatten(0, rows.shape[:2])
         lengths = torch.tensor([window.size for window in batch], device=device)
         return self.output(self.encoder(vectors, lengths)) + self.shortcut(vectors)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensorvine.tokenizer.characters import CASED, CASELESS, DIGIT, folded
+from tensorvine.tokenizer.characters import CASED, CASELESS, DIGIT, among, folded
 from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, Flags, Units, after, before, latest
 
 
@@ -43,7 +43,7 @@ def shapes_of(units: Units) -> Shapes:
     inner &= after(touches) & after(period, 2)
     last = before(inner, 2) & ~inner
     goes_on = after(letters & ~capital)
-    goes_on |= touches & after(np.isin(plain, list(b",;:'")))
+    goes_on |= touches & after(among(plain, ",;:'"))
     goes_on &= (units.gaps != PARAGRAPH) & ~(touches & after(plain == ord("'")) & ~after(between))
     elided = (
         between
@@ -81,15 +81,18 @@ def joined(
 def parted(units: Units) -> Flags:
     """Mark the units that must close a token, as emphasis or a quotation starts or ends there."""
     kind, code = units.characters.kinds[units.starts], units.codes[units.starts]
-    words = np.isin(kind, (CASED, CASELESS, DIGIT))
+    words = (kind == CASED) | (kind == CASELESS) | (kind == DIGIT)
     touches = units.gaps == NOTHING
     emphasis = (code == ord("_")) | (code == ord("*"))
-    opening = emphasis | np.isin(code, list(map(ord, "‘‚‹«„“")))
+    opening = emphasis | among(code, "‘‚‹«„“")
     # Only letters and digits on its other side keep a row of such marks inside a word.
     first = latest(~(emphasis & before(emphasis & touches)))
     last = len(code) - 1 - latest(~(emphasis & touches & after(emphasis))[::-1])[::-1]
     opens = opening & after(words) & ~before(words & touches)[first]
     closes = emphasis & before(words) & ~(touches & after(words))[last]
-    quote = np.isin(code, list(map(ord, "'\"’”»›"))) & ~(touches & after(words))
-    closes |= quote & before(np.isin(code, list(b",?!")))
+    quote = among(code, "'\"’”»›") & ~(touches & after(words))
+    closes |= quote & before(among(code, ",?!"))
+    # After a single letter or digit, a bracket may be part of a smiley or of a list marker.
+    longer = words & ((units.ends - units.starts > 1) | before(words & touches))
+    closes |= among(code, ")]") & before(longer) & ~(touches & after(words))
     return opens | after(closes)

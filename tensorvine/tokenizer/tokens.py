@@ -7,11 +7,21 @@ import numpy as np
 from jaxtyping import Float
 
 from tensorvine.tokenizer.boundaries import keep_marks_with_sentences
+from tensorvine.tokenizer.characters import CASED, OTHER, Indices
 from tensorvine.tokenizer.lines import line_breaks
 from tensorvine.tokenizer.matching import Exceptions, Found
-from tensorvine.tokenizer.network import MULTIWORD, PLACES, SENTENCE_ENDS, Tokenizer
+from tensorvine.tokenizer.network import MULTIWORD, PERIODS, PLACES, SENTENCE_ENDS, Tokenizer
 from tensorvine.tokenizer.shapes import joined, parted, shapes_of
-from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, SPACE, Flags, Units, before, bounded
+from tensorvine.tokenizer.units import (
+    NOTHING,
+    PARAGRAPH,
+    SPACE,
+    Flags,
+    Units,
+    after,
+    before,
+    bounded,
+)
 from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.offsets import inner_miscs
 from tensorvine.treebank.text import Passage
@@ -98,9 +108,11 @@ class Tokens:
             for at in np.flatnonzero(
                 (multiword > 0) | (~opens[last] & (multiword > _DOUBTED))
             ).tolist()
-            if multiword[at] > 0 or tokenizer.expand.has_marked_ending(forms[at])
+            if multiword[at] > 0 or tokenizer.expander.has_marked_ending(forms[at])
         ]
-        self._expansions = {at: words for at in flagged if (words := tokenizer.expand(forms[at]))}
+        self._expansions = {
+            at: words for at in flagged if (words := tokenizer.expansions[forms[at]])
+        }
         for rule, tokens in found:
             for at in np.searchsorted(ends, [end for _, end in tokens]).tolist():
                 self._expansions.pop(at, None)
@@ -167,6 +179,10 @@ def _decided(
     places = scores[:, PLACES].copy()
     places[stays & ~forced, 1::2] = _RULED_OUT
     closes = best_closings(places, forced)
+    if PERIODS not in tokenizer.cut_shapes:
+        closes &= forced | ~_abbreviations(
+            units, scores[:, SENTENCE_ENDS], breaks.units[breaks.evidence > 0]
+        )
 
     odds = np.where(closes & ~no_end, scores[:, SENTENCE_ENDS], -np.inf)
     odds[breaks.units] += np.minimum(breaks.evidence, -_RULED_OUT)
@@ -176,3 +192,12 @@ def _decided(
     odds[no_end] = -np.inf
     odds[breaks.units[breaks.evidence == np.inf]] = np.inf
     return closes, odds
+
+
+def _abbreviations(units: Units, odds: Float[np.ndarray, " units"], line_ends: Indices) -> Flags:
+    """Mark the short words whose period ends no sentence, and so can only be their own."""
+    code, kind = units.codes[units.starts], units.characters.kinds[units.starts]
+    inner = (code == ord(".")) & (units.gaps == SPACE) & (odds < -1)
+    inner[line_ends] = False
+    short = (kind == CASED) & (units.ends - units.starts <= 4)
+    return short & after(inner) & after((kind != OTHER) | (code == ord("(")), 2)

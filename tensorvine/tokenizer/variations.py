@@ -13,10 +13,11 @@ import numpy as np
 
 from tensorvine.tokenizer.lexicon import ABBREVIATION, COMMON, NAME, OPENER, TITLE
 from tensorvine.tokenizer.multiword import ENDING
-from tensorvine.tokenizer.network import Tokenizer
+from tensorvine.tokenizer.network import PERIODS, Tokenizer
 from tensorvine.tokenizer.units import Flags, after, before
 
 _PAIRS = ["''", "''", '""', '""', "()", "[]", "__", "**", "``", ("**", "**")]
+_DOTTED = re.compile(r"(?:[^\W\d_]\.){2,}")
 _ABBREVIATED = re.compile(r"[^\W\d_]\.$")
 
 
@@ -54,10 +55,11 @@ class Variations:
             {form[:-1].lower() for form in forms if form[-1] == "."}.intersection(openers)
         )
         self._openers = openers + twofold * (len(openers) // (3 * len(twofold) + 1))
+        self._dotted = [form[:-1] for form in forms if _DOTTED.fullmatch(form)]
         self._abbreviations = {
             own: [word for word in classes if classes[word] == own] for own in (ABBREVIATION, TITLE)
         }
-        self._endings = tokenizer.expand.marked(ENDING)
+        self._endings = tokenizer.expander.marked(ENDING)
         _, spaces, multiword, ends = (np.array(column) for column in zip(*tokens, strict=True))
 
         def having(trait: Callable[[str], object]) -> Flags:
@@ -74,9 +76,8 @@ class Variations:
         # In a sentence that opens with a capital, the writer would give the next one a capital too.
         careful = capital[opens][opens.cumsum() - 1]
 
-        # The treebank says whether an abbreviation keeps its period, also at a sentence's end.
-        inner = period & ~ends & spaces & before((lower | capital) & ~spaces)
-        self._keeps_period = (abbreviated & ~ends).sum() >= inner.sum()
+        self._keeps_period = PERIODS not in tokenizer.cut_shapes
+        # The treebank also says whether an abbreviation keeps its period at a sentence's end.
         shortened = having(lambda form: self._class(form) == ABBREVIATION)
         self._keeps_last = (abbreviated & ends).sum() > (period & ends & before(shortened)).sum()
         last_word = word & after(period & ends) & after(opener, 2)
@@ -90,7 +91,7 @@ class Variations:
             (self._label, having("(".__eq__) & after(number) & before(spaces), 0.1),
             (self._shortened, word & lower & spaces & after(lower) & careful, 0.012),
             (self._shortened, word & ~opens & after(having(",".__eq__)) & ~spaces, 0.01),
-            (self._last_abbreviation, last_word, 0.03),
+            (self._last_abbreviation, last_word, 0.05),
             (self._last_name, word & after(period & ends) & ~after(opener, 2), 0.25),
             (self._last_name, last_word, 0.03),
             (self._name_opens, word & opens & before(period) & before(name, 2), 0.2),
@@ -105,6 +106,7 @@ class Variations:
             (self._quote_opens, word & opens, 0.02),
             (self._quote_closes, ends & having(lambda form: form in ".?!"), 0.02),
             (self._cited, ends & period, 0.01),
+            (self._cited, word & spaces & after(lower), 0.001),
             (self._address, word & lower & before(lower), 0.002),
             (self._renamed, multiword & capital_owner, 0.1),
             (self._slashed, word & lower, 0.001),
@@ -171,12 +173,8 @@ class Variations:
         )
 
     def _last_abbreviation(self, token: Written) -> list[Written]:
-        known = self._abbreviations[ABBREVIATION]
-        word = (
-            self._random.choice(known)
-            if known and self._random.random() < 0.6
-            else self._initials()
-        )
+        known = self._random.choice((self._abbreviations[ABBREVIATION], self._dotted, []))
+        word = self._random.choice(known) if known else self._initials()
         return [token] if self._keeps_last else [token._replace(form=word)]
 
     def _last_name(self, token: Written) -> list[Written]:
@@ -217,8 +215,9 @@ class Variations:
 
     def _cited(self, token: Written) -> list[Written]:
         draw = self._random
-        note = token.form, "[", draw.choice((str(draw.randint(1, 40)), draw.choice(self._words)[0]))
-        return [*(Written(form, False) for form in note), token._replace(form="]")]
+        note = draw.choice((str(draw.randint(1, 40)), draw.choice(self._words)[0]))
+        cited = Written(token.form, draw.random() < (0.1 if token.ends_sentence else 0.7))
+        return [cited, Written("[", False), Written(note, False), token._replace(form="]")]
 
     def _address(self, token: Written) -> list[Written]:
         draw = self._random

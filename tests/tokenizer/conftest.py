@@ -6,8 +6,11 @@ import torch
 
 from tensorvine.parsers.network.tokenizer_objective import TokenizerObjective
 from tensorvine.tokenizer import Tokenizer, TokenizerExamples, tokenize
+from tensorvine.tokenizer.exceptions import read_exceptions
+from tensorvine.tokenizer.matching import Exceptions
 from tensorvine.training.descent import Descent
 from tensorvine.treebank import Sentence, Word
+from tensorvine.treebank.text import from_string
 
 
 def written(line):
@@ -59,3 +62,19 @@ def tokenizer():
     lines = [" ".join(map(choice, slots)) + choice(["|.", "|!"]) for _ in range(40)]
     lines += ["我們|喜歡|貓|。|", "貓|喜歡|我們|。|"] * 4
     return trained(map(written, lines), epochs=5)
+
+
+def fixed(place, sentence=-9.0, rules=()):
+    """A tokenizer that gives every unit the same scores, and takes each token for a multiword."""
+    tokenizer = Tokenizer(["ending\t's\t\t's", "whole\tzum\tzu\tdem", *rules], fast=False)
+    with torch.no_grad():
+        tokenizer.output.weight.zero_()
+        tokenizer.shortcut.weight.zero_()
+        tokenizer.output.bias.copy_(torch.tensor([*9 * torch.eye(4)[place], 9, sentence]))
+    return tokenizer
+
+
+def cut(text, tokenizer, exceptions=()):
+    """Show a text's words with | between them, and its sentences with ‖."""
+    texts = tokenize(from_string(text), tokenizer, Exceptions(read_exceptions(exceptions)))
+    return " ‖ ".join("|".join(own.forms) for text in texts for own in text.sentences(count()))

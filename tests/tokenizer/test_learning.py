@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import torch
 
-from tensorvine.tokenizer import Tokenizer
+from tensorvine.parsers.network.weights import restored, stored
+from tensorvine.tokenizer import Tokenizer, TokenizerExamples
+from tensorvine.tokenizer.lexicon import ABBREVIATION, COMMON, NAME, OPENER, TITLE
 from tensorvine.tokenizer.multiword import Expander, learn_rules
 from tensorvine.tokenizer.tokens import best_closings
 from tensorvine.tokenizer.units import find_units
 from tensorvine.treebank.text import from_string
-from tests.tokenizer.conftest import objective_for, segment, trained, written
+from tests.tokenizer.conftest import cut, fixed, objective_for, segment, trained, written
 
 
 def forms(text, tokenizer):
@@ -114,3 +116,71 @@ def test_a_typo_that_is_more_often_a_word_teaches_no_split(proper_uses, learned)
     )._examples
     spaces, multiword = examples.flags()
     assert (multiword[0], not spaces[1], "cut\tset\tup" in examples.rules()) == (learned,) * 3
+
+
+def examples_of(*sentences):
+    examples = TokenizerExamples()
+    for sentence in sentences:
+        examples.add(written(sentence) if isinstance(sentence, str) else sentence)
+    return examples
+
+
+def misspelt(line):
+    sentence = written(line)
+    sentence.words[0].feats = "Typo=Yes"
+    return sentence
+
+
+def test_typos_teach_no_ending_and_spoil_no_true_contraction():
+    typos = [misspelt(f"{word}s={word}+s") for word in ("dog", "cat", "hen")]
+    examples = examples_of(*typos, *[misspelt("dont=do+nt")] * 3, misspelt("ao=a+o"), "ao=a+o")
+    expand = Tokenizer(examples.rules(), fast=False).expander
+    assert list(map(expand, ["dogs", "cows", "dont", "ao"])) == [(), (), ("do", "nt"), ("a", "o")]
+
+
+def test_an_ending_of_letters_needs_a_fair_share_of_the_words_that_have_it():
+    seen = {("gonna", ("gon", "na")): 5, ("wanna", ("wan", "na")): 5}
+    assert Expander(learn_rules(seen))("finna") == ("fin", "na")
+    expand = Expander(learn_rules(seen, [f"{start}na" for start in "abcdefgh"]))
+    assert (expand("Donna"), expand("gonna")) == ((), ("gon", "na"))
+
+
+def test_contractions_stack():
+    expand = Expander([("ending", own, "", own) for own in ("n't", "'ve", "'d", "s")])
+    assert expand("Couldn\u2019t\u2019ve") == ("Could", "n\u2019t", "\u2019ve")
+    assert expand("boss'd") == ("boss", "'d")
+
+
+def test_plain_text_teaches_abbreviations_and_the_model_holds_only_words():
+    examples = examples_of("Sie kam|.")
+    text = "Dann kam Hr. Roth mit Obst usw. und ging. Dann sah sie Roth. Dann usw. Dann ging er. "
+    examples.add_text(from_string(text * 4))
+    rules = examples.rules()
+    classes = Tokenizer(rules, fast=False).lexicon.words
+    expected = {"Hr": TITLE, "usw": ABBREVIATION, "Roth": NAME, "ging": COMMON, "dann": OPENER}
+    assert {word: classes[word] for word in expected} == expected
+    assert not any(" " in field for rule in rules for field in rule.split("\t")[1:])
+
+
+@pytest.mark.parametrize(("shapes", "word"), [("", "Eq."), ("\tperiods", "Eq|.")])
+def test_a_period_that_ends_no_sentence_goes_with_its_word_if_the_treebanks_do(shapes, word):
+    assert cut("Eq. 4 ends.", fixed(place=3, rules=["cut shapes" + shapes])) == f"{word}|4|ends|."
+
+
+def test_a_treebank_that_cuts_a_shape_is_followed():
+    cutting = examples_of(*["l'|Europe a 3|,|5 km|, p|. ex|. 2|kg"] * 9).rules()
+    assert {"cut shapes\tdecimals\tnames\tperiods", "measures\tkg"} <= set(cutting)
+    assert "cut shapes" in examples_of(*["O'Hara has 3.5 p. 2"] * 9).rules()
+
+
+def test_fine_tuning_starts_from_an_older_tokenizers_rules_and_scores():
+    earlier = ["whole\tzum\tzu\tdem", "cut\ta\tlot"]
+    old = Tokenizer(earlier, fast=False)
+    rules = examples_of(*["Er ist im=in+dem Zoo|."] * 3).rules(earlier)
+    weights, cpu = stored("tokenizer", old), torch.device("cpu")
+    new = restored("tokenizer", weights, lambda: Tokenizer(rules, fast=False), cpu)
+    assert (new.expander("zum"), new.expander("im")) == (("zu", "dem"), ("in", "dem"))
+    text = ["Er ist alot (im) Zoo. Ja!"]
+    assert new.scores(new.units(text)) == pytest.approx(old.scores(old.units(text)), abs=1e-5)
+    again = Tokenizer(examples_of("Nein|!").rules(rules), fast=False)
+    assert again.lexicon.words == new.lexicon.words != {}

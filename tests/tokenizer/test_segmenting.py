@@ -8,14 +8,13 @@ from itertools import islice, repeat
 from pathlib import Path
 
 import pytest
-import torch
 
 from tensorvine.errors import UserError
-from tensorvine.tokenizer import Tokenizer, segmenting
+from tensorvine.tokenizer import segmenting
 from tensorvine.treebank import text
 from tensorvine.treebank.surface import written_tokens
-from tensorvine.treebank.text import from_pieces, from_string
-from tests.tokenizer.conftest import segment
+from tensorvine.treebank.text import Passage, from_pieces, from_string
+from tests.tokenizer.conftest import fixed, segment
 
 CLUSTERS = [
     "👩\u200d👩\u200d👧",
@@ -34,16 +33,6 @@ ODD = [
     "zum",
     "a@b.c",
 ]
-
-
-def fixed(place, sentence=-9.0):
-    """A tokenizer that gives every unit the same scores, and takes each token for a multiword."""
-    tokenizer = Tokenizer(["ending\t's\t\t's", "whole\tzum\tzu\tdem"], fast=False)
-    with torch.no_grad():
-        tokenizer.output.weight.zero_()
-        tokenizer.shortcut.weight.zero_()
-        tokenizer.output.bias.copy_(torch.tensor([*9 * torch.eye(4)[place], 9, sentence]))
-    return tokenizer
 
 
 def ranges(sentences):
@@ -171,3 +160,57 @@ def test_endless_text_with_no_sentence_end_still_streams(piece, monkeypatch):
     end = ranges(sentences)[-1][1]
     check_offsets((piece * (end // len(piece) + 1))[:end], sentences)
     assert end < 3 * 12_000
+
+
+@pytest.mark.usefixtures("small_batches")
+def test_a_text_is_cut_alike_whatever_its_parts_and_its_neighbours(tokenizer):
+    lines = ["Our cat sat", "The dog ran. " * 12, "- Bob's bird", "The cat ate alot! The dog"]
+    string = "\n".join(random.Random(0).choices(lines, k=90))
+
+    def result(size, neighbour):
+        starts = range(0, len(string), size)
+        parts = [Passage(string[at : at + size], "f", 1, at, not at) for at in starts]
+        found = segment([*from_string(neighbour), *parts, *from_string(neighbour)], tokenizer)
+        return [(own.words, text.starts_paragraph(own)) for own in found if own.source == "f"]
+
+    whole = result(len(string), "")
+    assert whole == result(7, "A cat.\n" * 100) == result(1000, "A dog. " * 300)
+    assert sum(opens for _, opens in whole) == 1
+
+
+def test_line_breaks_count_alike_at_the_edge_of_a_batch(monkeypatch):
+    lines = ["Aa bb", "Cc dd ee ff " * 6, "Gg hh ii jj " * 6, "kk " * 50]
+    string = "\n".join(random.Random(0).choices(lines, k=400))
+    whole = list(segment(from_string(string), fixed(place=3, sentence=-5.0)))
+    monkeypatch.setattr(segmenting, "CHARACTERS_IN_BATCH", 2500)
+    assert list(segment(from_string(string), fixed(place=3, sentence=-5.0))) == whole
+    assert len(whole) > 100
+
+
+@pytest.mark.usefixtures("small_batches")
+def test_a_passage_that_is_one_sentence_stays_one_with_its_comments(tokenizer):
+    texts = ["The dog ran.\n- Our cat sat. " * size for size in (1, 300, 1, 40, 40, 1)]
+    passages = [
+        Passage(own, str(at), 1, 0, True, (f"# newdoc id = {at}",), one_sentence=True)
+        for at, own in enumerate(texts)
+    ]
+
+    def choose(runs):
+        assert all(odds == -math.inf for run in runs for odds in run.odds)
+        return [[len(run.forms)] for run in runs]
+
+    for sentences in (list(segment(passages, tokenizer)), segment(passages, tokenizer, choose)):
+        for sentence, passage in zip(sentences, passages, strict=True):
+            check_offsets(passage.text, [sentence])
+            assert sentence.other_lines[0] == (0, passage.comments[0])
+
+
+def test_a_huge_passage_that_is_to_be_one_sentence_is_refused(tokenizer):
+    passage = Passage("a " * segmenting.LONGEST_SENTENCE, "f", 7, 0, True, one_sentence=True)
+    with pytest.raises(UserError, match="f:7: this is to be one sentence"):
+        list(segment([passage], tokenizer))
+
+
+def test_words_get_ranges_where_their_forms_would_misplace_them():
+    (sentence,) = segment(from_string("Ne\u0301gré's"), fixed(place=0))
+    assert [word.misc for word in sentence.words] == ["WordRange=0:6", "WordRange=6:8"]
