@@ -49,7 +49,9 @@ def keep_marks_with_sentences(odds: Odds, units: Units, opens_line: Flags) -> No
     opens = opens_line | before((odds > 0) | ((odds > -2) & among(code, _STOPS)))
     marks = among(code, _MARKUP)
     row = latest(~(marks & before(marks & (units.gaps == NOTHING))))
-    odds[marks & opens[row] & ~after(opens_line)] = -np.inf
+    # A row of dashes or stars that stands apart is a rule, and no marker.
+    rule = (row < np.arange(len(row))) & (units.gaps != NOTHING) & (code != ord("#"))
+    odds[marks & ~rule & opens[row] & ~after(opens_line)] = -np.inf
     numbered = after((code == ord(".")) | (code == ord(")"))) & (units.ends - units.starts <= 4)
     end = 0
     for at in np.flatnonzero(opens & (numbered | (code == ord("(")))).tolist():

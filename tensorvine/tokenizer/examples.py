@@ -11,7 +11,7 @@ from operator import not_
 import numpy as np
 
 from tensorvine.tokenizer.characters import CASED, CASELESS, Indices, folded
-from tensorvine.tokenizer.lexicon import ABBREVIATION, KINDS, Lexicon, WordCounts, lexicon_rules
+from tensorvine.tokenizer.lexicon import ABBREVIATION, KINDS, WordClasses, WordCounts, lexicon_rules
 from tensorvine.tokenizer.multiword import WHOLE, Rule, Words, learn_rules
 from tensorvine.tokenizer.network import (
     CUT,
@@ -119,7 +119,7 @@ class TokenizerExamples:
         rules = [*learn_rules(self._expansions + slips, self._unsplit(), typos), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
-        rules += [self._marks(), *self._shapes(), *lexicon_rules(self._classes(Lexicon(old)))]
+        rules += [self._marks(), *self._shapes(), *lexicon_rules(self._classes(WordClasses(old)))]
         return ["\t".join(rule) for rule in _merged(old, rules)]
 
     def _marks(self) -> Rule:
@@ -129,7 +129,7 @@ class TokenizerExamples:
             own for own in counts if counts[own] >= fewest and not own.isalnum() and own != " "
         )
 
-    def _classes(self, earlier: Lexicon) -> dict[str, int]:
+    def _classes(self, earlier: WordClasses) -> dict[str, int]:
         for start, end in pairwise([0, *self.sentence_ends]):
             if start >= self._counted:
                 pairs = zip(self.forms[start:end], self._space_after[start:end], strict=True)

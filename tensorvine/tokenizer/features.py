@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from tensorvine.tokenizer.characters import CASED, DIGIT, Characters, Hashes, Indices
-from tensorvine.tokenizer.lexicon import Lexicon
+from tensorvine.tokenizer.lexicon import WordClasses
 from tensorvine.tokenizer.units import PARAGRAPH, SPACE, Flags, Units, after, before, latest
 
 # How often training hides each feature, in the order of `unit_features`.
@@ -20,7 +20,7 @@ _HALF = np.uint64(32)
 
 
 def unit_features(
-    units: Units, buckets: int, lexicon: Lexicon | None
+    units: Units, buckets: int, lexicon: WordClasses | None
 ) -> Int[np.ndarray, "units features"]:
     """0 stands for none. No feature looks past a paragraph's edge."""
     characters, starts, ends = _composed(units)

@@ -34,7 +34,7 @@ _WORD = re.compile(
 )
 
 
-class Lexicon:
+class WordClasses:
     def __init__(self, rules: Iterable[Sequence[str]]) -> None:
         """Rules of other kinds are ignored."""
         self.words = {word: KINDS[own[0]] for own in rules if own[0] in KINDS for word in own[1:]}

@@ -14,7 +14,7 @@ from tensorvine.encoders.recurrent import BiLSTM
 from tensorvine.encoders.spelling import WordMemo
 from tensorvine.tokenizer.characters import folded
 from tensorvine.tokenizer.features import DROPOUT, LEXICON_BUCKETS, LEXICON_DROPOUT, unit_features
-from tensorvine.tokenizer.lexicon import KINDS, Lexicon
+from tensorvine.tokenizer.lexicon import KINDS, WordClasses
 from tensorvine.tokenizer.multiword import Expander
 from tensorvine.tokenizer.units import Cuts, Units, find_units
 
@@ -92,7 +92,7 @@ class Tokenizer(nn.Module):
         if MARKS in lists:
             knows_mark = partial(_is_among, lists[MARKS])
         self._kin = Kin(knows_mark) if knows_mark else None
-        self.lexicon, self._has_lexicon = Lexicon(fields), not lists.keys().isdisjoint(KINDS)
+        self.lexicon, self._has_lexicon = WordClasses(fields), not lists.keys().isdisjoint(KINDS)
         rows = _BUCKETS + LEXICON_BUCKETS * self._has_lexicon
         # Drawn flat, because `restored` refuses a matrix that is larger than an older model's.
         weight = 0.02 * torch.randn(rows * _SIZE).view(rows, _SIZE)
