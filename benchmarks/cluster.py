@@ -11,6 +11,7 @@ import tensorvine as tv
 from benchmarks.neural_speed import Bench, english, seconds
 from benchmarks.timing import machine, table, write_results
 from tensorvine.cluster import plans
+from tensorvine.corpus.inputs import Formats
 from tensorvine.corpus.reader import Reader
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.treebank.text import raw_text
@@ -33,7 +34,7 @@ def on_ray(bench: Bench, text: Path, workers: int) -> Sharded:
 
 def planning(bench: Bench, text: Path) -> tuple[float, int]:
     """The seconds of the driver's pass over the input, and the number of shards."""
-    formats = tv.load(*bench.model[1:], device="cpu").parser.formats(None)
+    formats = Formats(tv.load(*bench.model[1:], device="cpu").reads)
     start = time.perf_counter()
     shards = plans.plan([str(text)], formats, Reader(Reporter()))
     return time.perf_counter() - start, len(shards)

@@ -8,7 +8,7 @@ from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, blocks, json_lines, tables
 from tensorvine.treebank.blocks import LONG_LINE, Block
-from tensorvine.treebank.documents import _NEW_DOCUMENT, _read_id
+from tensorvine.treebank.documents import NEW_DOCUMENT, read_id
 from tensorvine.treebank.encodings import BYTE_ORDER_MARK
 from tensorvine.treebank.layouts import Layout
 from tensorvine.treebank.records import Record
@@ -129,12 +129,12 @@ def as_records(
     """Gather sentences under their `# newdoc`. Each one before the first of those stands alone."""
     record, words = None, 0
     for sentence in sentences:
-        marks = (_NEW_DOCUMENT.match(line) for _, line in sentence.other_lines)
+        marks = (NEW_DOCUMENT.match(line) for _, line in sentence.other_lines)
         mark = next(filter(None, marks), None)
         if record and mark:
             yield record
         if mark or not record:
-            given_id = _read_id(mark[1]) if mark else sentence.id
+            given_id = read_id(mark[1]) if mark else sentence.id
             record = _record(given_id, None, start, sentence.line or 1, options)
             record, words = record._replace(sentences=[]), 0
         assert record.sentences is not None

@@ -52,8 +52,12 @@ def checked_command(
     model.check_request(request)
     found = Format.TEXT if isinstance(given, Layout) else given
     accepted = (Format.TEXT,) if found == Format.TEXT and model.takes_text else model.reads
+    if request.keep_phrases:
+        if found in (Format.TEXT, Format.CONLLU) or fields != Fields():
+            raise UserError("--keep-phrases reads partly bracketed lines, and no other format")
+        found, accepted = Format.PARTIAL, (Format.PARTIAL,)
     named = len(paths) > 1 or any(map(is_folder, paths))
-    detects = model.takes_text and not given
+    detects = model.takes_text and not found
     documents = DocumentOptions(layout, fields, detects, to == Layout.JSONL, named)
     return ParseCommand(request, Formats(accepted, found), documents, to or model.parser.trees)
 

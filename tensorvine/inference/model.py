@@ -23,7 +23,7 @@ from tensorvine.parsers import parser_class
 from tensorvine.parsers.base import Request, State
 from tensorvine.parsers.config import Config
 from tensorvine.tokenizer.exceptions import GivenExceptions, read_exceptions
-from tensorvine.treebank import Document, Sentence, Word, records, text, tokens
+from tensorvine.treebank import Document, Sentence, Word, partial, records, text, tokens
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import Format
 
@@ -161,7 +161,7 @@ class Model:
         """
         asked = Request(probabilities, k_best, keep_heads, keep_phrases, column_names(replace))
         parser, request = self.parser, self._request(asked, exceptions)
-        contents = [self._read(sentences)]
+        contents = [self._read(sentences, keep_phrases=keep_phrases)]
         checked = pipeline.segment(parser, contents, request, Reporter(), count(1), self.segment)
         yield from map(Sentence.placed, pipeline.parse(parser, checked, request))
 
@@ -200,10 +200,12 @@ class Model:
         lender = self._lender or load(BUNDLED, device=self.parser.device).parser
         return borrowed_segmenter(self.parser, lender)
 
-    def _read(self, given: Any) -> Content:
+    def _read(self, given: Any, *, keep_phrases: bool = False) -> Content:
         if isinstance(given, str) and (place := given.find("\0")) >= 0:
             line = 1 + given.count("\n", 0, place)
             raise UserError("found a NUL character, which is not text", "<string>", line)
+        if isinstance(given, str) and keep_phrases:
+            return map(partial.parse_block, partial.split(re.split("\r\n?|\n", given), "<string>"))
         if isinstance(given, str) and Format.TEXT in self.reads:
             return RawText(text.from_string(given))
         if isinstance(given, str) and Format.TOKENS in self.reads:

@@ -46,7 +46,8 @@ def read_brackets(
         >>> next(read_brackets("examples/sample/dev.ptb")).phrases[:2]
         [Phrase(label='S', first=0, last=6), Phrase(label='NP-SBJ', first=0, last=1)]
     """
-    return map(parse_tree if traces else parse_block, read_blocks(path, split, encoding))
+    trees = map(parse_tree if traces else parse_block, read_blocks(path, split, encoding))
+    return map(Sentence.placed, trees)
 
 
 def looks_like_trees(text: str) -> bool:

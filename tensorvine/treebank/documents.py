@@ -13,7 +13,7 @@ from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.offsets import recorded_offsets
 from tensorvine.treebank.sentences import MultiwordToken, Sentence, Word
 
-_NEW_DOCUMENT = re.compile(r"#\s*newdoc(?:\s+id\s*=(.*)|\s*)$")
+NEW_DOCUMENT = re.compile(r"#\s*newdoc(?:\s+id\s*=(.*)|\s*)$")
 _HAS_OWN_KEY = re.compile(r"#\s*(?:newdoc\b|(?:sent_id|text)\s*=)")
 # A reader would end the line at these, strip them, refuse them, or take them for our quotes.
 _NEEDS_QUOTES = re.compile(r'[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]|^["\s]|\s$|^$')
@@ -51,7 +51,7 @@ class Document:
         """
         sentences = list(self.sentences)
         if sentences and self.id is not None:
-            lines = [own for own in sentences[0].other_lines if not _NEW_DOCUMENT.match(own[1])]
+            lines = [own for own in sentences[0].other_lines if not NEW_DOCUMENT.match(own[1])]
             # CoNLL-U Plus wants its header on the first line.
             place = int(bool(lines) and lines[0][1].startswith("# global.columns"))
             lines.insert(place, (0, newdoc_comment(self.id)))
@@ -85,8 +85,8 @@ def read_documents(path: StrPath, *, encoding: str | None = None) -> Iterator[Do
     """
     document = source = None
     for sentence in read_conllu(path, encoding=encoding):
-        marks = [_NEW_DOCUMENT.match(line) for _, line in sentence.other_lines]
-        ids = [_read_id(mark[1]) for mark in marks if mark]
+        marks = [NEW_DOCUMENT.match(line) for _, line in sentence.other_lines]
+        ids = [read_id(mark[1]) for mark in marks if mark]
         for name in ids or [None] * (sentence.source != source):
             if document:
                 yield document
@@ -114,7 +114,7 @@ def newdoc_comment(document_id: object) -> str:
     return f"# newdoc id = {name}"
 
 
-def _read_id(written: str | None) -> str | None:
+def read_id(written: str | None) -> str | None:
     name = (written or "").strip()
     if name.startswith('"'):
         with suppress(ValueError):  # Other tools' ids may merely begin with a quote.

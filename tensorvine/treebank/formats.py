@@ -6,7 +6,7 @@ from enum import StrEnum
 from itertools import chain, takewhile
 from typing import NamedTuple
 
-from tensorvine.treebank import brackets, conllu, tokens
+from tensorvine.treebank import brackets, conllu, partial, tokens
 from tensorvine.treebank.blocks import Block, Split, as_lines, paragraphs
 from tensorvine.treebank.dialects import HEADER
 from tensorvine.treebank.pauses import Paused
@@ -18,6 +18,7 @@ class Format(StrEnum):
     TOKENS = "tokens"
     CONLLU = "conllu"
     BRACKETS = "brackets"
+    PARTIAL = "partial"
 
 
 class Reading(NamedTuple):
@@ -31,6 +32,7 @@ class Reading(NamedTuple):
 READINGS = {
     Format.CONLLU: Reading(paragraphs, conllu.parse_block, "CoNLL-U or CoNLL-X"),
     Format.BRACKETS: Reading(brackets.split, brackets.parse_block, "bracketed trees"),
+    Format.PARTIAL: Reading(partial.split, partial.parse_block, "partly bracketed sentences"),
     Format.TOKENS: Reading(tokens.split, tokens.parse_block, "tokens, one sentence a line"),
 }
 WRITERS: dict[Format, Callable[[Sentence], str]] = {

@@ -22,7 +22,13 @@ from tensorvine.treebank.tables import RowEnds
 
 SECTION_WORDS = 120_000
 # Words are estimated from characters, so that cutting needs no parsing.
-CHARACTERS_A_WORD = {Format.TEXT: 5, Format.TOKENS: 5, Format.BRACKETS: 20, Format.CONLLU: 40}
+CHARACTERS_A_WORD = {
+    Format.TEXT: 5,
+    Format.TOKENS: 5,
+    Format.PARTIAL: 8,
+    Format.BRACKETS: 20,
+    Format.CONLLU: 40,
+}
 _LINE_END, _BLANK_LINE = re.compile(r"\n"), re.compile(r"\n[^\S\n]*\n")
 _BLANK_ROW = re.compile(rf"\n{EMPTY_ROW.pattern}\n")
 _LONGEST_HEADER = 1 << 16
@@ -138,7 +144,7 @@ def _breaks(start: PartStart, *, whole_documents: bool) -> Breaks:
     if start.layout:
         table = start.layout.table
         return RowEnds(table.delimiter) if table else partial(_ends, _LINE_END)
-    if found == Format.BRACKETS:
+    if found in (Format.BRACKETS, Format.PARTIAL):
         return TreeStarts()
     if whole_documents and found != Format.TOKENS:
         return _DocumentEnds() if found == Format.CONLLU else lambda _: ()

@@ -289,3 +289,18 @@ def test_what_cannot_be_done_is_refused():
     long = Sentence([Word("a")] * 501, phrases=[Phrase("NP", 0, 1)])
     with pytest.raises(UserError, match="501 words and 1 given phrases is too long"):
         list(tv.load(FORMAT_1 / "pcfg").parse(long, keep_phrases=True))
+
+
+@pytest.mark.parametrize("kind", ["spans", "pcfg"])
+def test_lines_that_a_user_has_written(run, tmp_path, monkeypatch, kind):
+    text = "(NP The fox) slept (? in the barn) .\r\nNo brackets\n(S (NP We)\n  (VP rest .))\n" * 3
+    (tmp_path / "in").write_text(text, newline="")
+    arguments = ["parse", tmp_path / "in", "--model", FORMAT_1 / kind, "--keep-phrases"]
+    found = run(*arguments).out
+    for given, tree in zip(read(text), read(found), strict=True):
+        assert (tree.forms, keeps(given.phrases, tree.phrases)) == (given.forms, True)
+    trees = tv.load(FORMAT_1 / kind).parse(text, keep_phrases=True)
+    assert [tree.to_brackets() for tree in trees] == found.splitlines()
+    monkeypatch.setattr("tensorvine.treebank.sections.SECTION_WORDS", 2)
+    assert [own.forms for own in read(run(*arguments).out)] == [own.forms for own in read(text)]
+    assert "no other format" in run(*arguments, "--from=text").err

@@ -5,7 +5,6 @@ from functools import partial
 
 import torch
 
-from tensorvine.corpus.inputs import Formats
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.parsers.base import BEST_TREE, Request, State
@@ -54,11 +53,6 @@ class PhrasesParser(PhraseParser):
         self.counts, self.work = self._search.counts, self._search.work
         self.counts.update(reheaded=0)
         self._mismatches = Mismatches(vocabulary, self.counts)
-
-    def formats(self, given: Format | None) -> Formats:
-        if given == Format.TEXT:
-            raise UserError("raw text has no heads or tags; parse it first, with tensorvine parse")
-        return super().formats(given)
 
     def check_request(self, request: Request) -> None:
         for name in self.config.keys_where("saved", False):
