@@ -1,0 +1,109 @@
+"""Guesses the lemma of a word that the treebank lacks, from the known words of its UPOS tag."""
+
+import unicodedata
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+
+from tensorvine.parsers.neural.lemmatizer.edits import (
+    ACCENTS,
+    Analogies,
+    Edit,
+    bare,
+    edit_script,
+    shared_start,
+)
+
+# How many times likelier a lemma is if the treebank has it, and edits too unlikely to try.
+_KNOWN, _UNLIKELY = 100.0, 1e-3
+# A known form of the same stem lends its lemma with this weight, if the stem is this long.
+_SAME_STEM, _SHORTEST_STEM = 1.0, 4
+# The weight of a lemma whose accents no known lemma has.
+_NEW_PATTERN = 0.03
+
+
+def _accents(word: str) -> str:
+    return "" if word.isascii() else "".join(ACCENTS.findall(unicodedata.normalize("NFD", word)))
+
+
+def _respelt_accents(pairs: list[tuple[str, str]]) -> dict[int, str]:
+    """Find the accents that lemmas nearly always write as another, as Greek's grave is acute."""
+    kept: Counter[str] = Counter()
+    changed: Counter[tuple[str, str]] = Counter()
+    for form, lemma in pairs:
+        if written := _accents(form):
+            wanted = _accents(lemma)
+            kept.update(wanted)
+            if len(written) == len(wanted):
+                changed.update(zip(written, wanted, strict=True))
+    return {
+        ord(accent): other
+        for (accent, other), count in sorted(changed.items(), key=lambda own: own[::-1])
+        if count > 2 * kept[accent] + 2
+    }
+
+
+class Guesser:
+    """All words are in lower case."""
+
+    def __init__(self, words: set[tuple[str, str, str]], known: Mapping[str, str]) -> None:
+        """Take each form with its features and its lemma, and each lemma by its bare spelling."""
+        self._known = known
+        self._scripts: dict[str | None, list[tuple[str, Edit, Edit]]] = defaultdict(list)
+        self._lemmas: dict[str, str] = {}
+        for form, details, lemma in sorted(words):
+            self._lemmas[plain := bare(form)] = lemma
+            if script := edit_script(form, lemma):
+                self._scripts[details].append((plain, *script))
+        self._scripts[None] = list({own for some in self._scripts.values() for own in some})
+        self._forms = sorted(self._lemmas)
+        cuts = {back[0] for *_, back in self._scripts[None]}
+        self._endings = {cut[start:] for cut in cuts for start in range(len(cut) + 1)}
+        self._analogies: dict[str | None, tuple[Analogies, Analogies]] = {}
+        self._patterns = Counter(map(_accents, known.values()))
+        self._respelt = _respelt_accents([(form, lemma) for form, _, lemma in words])
+
+    def __call__(self, form: str, details: str) -> str:
+        plain, (fronts, backs), alike = bare(form), self._among(None), self._among(details)
+        beginnings, endings = fronts.chances(plain[::-1], alike[0]), backs.chances(plain, alike[1])
+        scores: dict[str, float] = defaultdict(float)
+        for (cut_front, add_front), front_chance in beginnings.items():
+            for (cut_back, add_back), back_chance in endings.items():
+                chance = front_chance * back_chance
+                if chance > _UNLIKELY and (
+                    stem := form[len(cut_front) : len(form) - len(cut_back)]
+                ):
+                    lemma, weight = self._weighed(add_front[::-1] + stem + add_back)
+                    scores[lemma] += chance * weight
+        for ending, lemma in self._of_same_stem(plain):
+            inflects = (own for (cut, _), own in endings.items() if cut and cut.endswith(ending))
+            scores[lemma] += _SAME_STEM * sum(inflects)
+        return max(scores, key=scores.__getitem__, default=form)
+
+    def _among(self, details: str | None) -> tuple[Analogies, Analogies]:
+        if details not in self._analogies:
+            scripts = self._scripts.get(details, [])
+            self._analogies[details] = (
+                Analogies((form[::-1], front) for form, front, _ in scripts),
+                Analogies((form, back) for form, _, back in scripts),
+            )
+        return self._analogies[details]
+
+    def _weighed(self, lemma: str) -> tuple[str, float]:
+        """Favour a known lemma, and after it one that is accented as known lemmas are."""
+        if known := self._known.get(bare(lemma)):
+            return known.lower(), _KNOWN
+        if not lemma.isascii():
+            lemma = unicodedata.normalize(
+                "NFC", unicodedata.normalize("NFD", lemma).translate(self._respelt)
+            )
+        count = self._patterns[_accents(lemma)]
+        return lemma, (count + _NEW_PATTERN) / (count + 1)
+
+    def _of_same_stem(self, form: str) -> Iterator[tuple[str, str]]:
+        """Find known forms that differ from this one by an ending. Yield its own, and the lemma."""
+        place = bisect_left(self._forms, form)
+        for other in self._forms[max(0, place - 1) : place + 1]:
+            stem = shared_start(form, other)
+            if stem >= _SHORTEST_STEM and {form[stem:], other[stem:]} <= self._endings:
+                yield form[stem:], self._lemmas[other]
