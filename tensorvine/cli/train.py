@@ -17,6 +17,14 @@ def train(
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The model folder to write.")],
     dev: Annotated[str | None, Option(metavar="FILE", help="A treebank to score on.")] = None,
+    init: Annotated[
+        str | None,
+        Option(metavar="MODEL", help="A trained model to fine-tune; en is the bundled one."),
+    ] = None,
+    texts: Annotated[
+        list[str] | None,
+        Option("--text", metavar="FILE", help="Raw text to learn abbreviations from; repeatable."),
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in DIR.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the model in DIR.")] = False,
     device: Device = "auto",
@@ -35,5 +43,6 @@ def train(
         with speaker(skip_invalid=skip_invalid) as reporter:
             reader = Reader(reporter, encoding)
             settings = configs.read_config(config, parse_overrides(overrides), encoding)
-            run = settings, train_files, dev, out, ranks.device(device), reader
+            inputs = loop.TrainingInputs(train_files, dev, texts or (), init)
+            run = settings, inputs, out, ranks.device(device), reader
             loop.train(*run, resume=resume, overwrite=overwrite, ranks=ranks)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Self, TypeVar
 
 from tensorvine.errors import UserError
@@ -30,8 +29,8 @@ class Reporter:
     def say(self, message: str) -> None:
         """Tell the user something."""
 
-    def bar(self, task: str, total: float | None = 1) -> Advance:
-        """Start a progress bar, and return the function that advances it."""
+    def bar(self, task: str, total: float | None = 1, *, epochs: int = 0) -> Advance:
+        """Start a progress bar in place of the last, and return the function that advances it."""
         return lambda _: None
 
     def skip(self, problem: str) -> None:
@@ -96,6 +95,8 @@ class ConsoleReporter(Reporter):
             progress.BarColumn(),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
+            progress.TextColumn("left:"),
+            progress.TimeRemainingColumn(),
             console=self._console,
             transient=True,
             redirect_stdout=False,
@@ -114,5 +115,19 @@ class ConsoleReporter(Reporter):
     def say(self, message: str) -> None:
         self._console.print(message, markup=False, highlight=False, emoji=False)
 
-    def bar(self, task: str, total: float | None = 1) -> Advance:
-        return partial(self._progress.advance, self._progress.add_task(task, total=total))
+    def bar(self, task: str, total: float | None = 1, *, epochs: int = 0) -> Advance:
+        progress = self._progress
+        for earlier in progress.task_ids:
+            progress.update(earlier, visible=False)
+        number = progress.add_task(task, total=total)
+        bar = progress.tasks[-1]
+
+        def advance(amount: float) -> None:
+            progress.advance(number, amount)
+            if bar.finished:
+                progress.update(number, visible=False)
+            elif epochs:
+                epoch = min(epochs, 1 + int(bar.percentage / 100 * epochs + 1e-6))
+                progress.update(number, description=f"{task}: epoch {epoch}/{epochs}")
+
+        return advance

@@ -5,7 +5,7 @@ its kind, which training learns by dropping rare features.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from zlib import crc32
@@ -79,10 +79,13 @@ class FeatureEmbedding(nn.Module):
         self._kin = Kin(self.knows_mark)
         self._rows = WordMemo(partial(_rows, row_of, self._kin))
 
+    def rows(self, words: Iterable[str]) -> Int[np.ndarray, "words kinds"]:
+        packed = b"".join(map(self._rows.__getitem__, words))
+        return np.frombuffer(packed, np.int32).reshape(-1, KINDS)
+
     def forward(self, sentences: Sequence[Sequence[str]]) -> Float[Tensor, "batch words size"]:
         words = chain.from_iterable(map(self._kin.sentence, sentences))
-        packed = b"".join(map(self._rows.__getitem__, words))
-        batch = padded(np.frombuffer(packed, np.int32).reshape(-1, KINDS), sentences)
+        batch = padded(self.rows(words), sentences)
         rows = batch.to(self.rarity.device).flatten(0, 1)
         if self.training:
             # A word has one draw, so its rarest features go first, as in an unseen word.

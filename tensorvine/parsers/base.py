@@ -14,7 +14,6 @@ from torch import Tensor
 
 from tensorvine.constraints import Masker
 from tensorvine.corpus.batches import in_batches, windows
-from tensorvine.corpus.inputs import Formats
 from tensorvine.corpus.reader import Reader
 from tensorvine.errors import UserError
 from tensorvine.parsers.config import Config
@@ -81,10 +80,6 @@ class Parser(ABC):
         self.masker: Masker | None = None
         self.predicted_columns: set[str] = set()  # of `REPLACEABLE`
 
-    def formats(self, given: Format | None) -> Formats:
-        """Return the formats to read, if `--from` names this one."""
-        return Formats(self.reads, given)
-
     def segment(
         self, passages: Iterable[Passage], ids: Iterator[int], request: Request = BEST_TREE
     ) -> Iterator[Sentence]:
@@ -147,9 +142,15 @@ class Learner(ABC):
     """Trains one kind of model. The training loop calls the methods in the order given here."""
 
     parser_class: ClassVar[type[Parser]]
+    # The keys that a fine-tuned model must share with the one that it starts from.
+    inherited_keys: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
+
+    def start_from(self, earlier: State) -> None:
+        """Fine-tune this trained model of the same kind, and do not start from nothing."""
+        raise UserError(f"a {self.config.model} model cannot be fine-tuned; --init is for neural")
 
     def find_other_inputs(self, train: Sequence[StrPath], dev: StrPath | None) -> list[StrPath]:
         """List the files that are to be read beside these treebanks."""
@@ -167,6 +168,10 @@ class Learner(ABC):
             [path], "reading", self.parser_class.trees, self.parser_class.check_gold
         )
         return reader.reporter.valid(trees, self.check)
+
+    def learn_text(self, passages: Iterable[Passage]) -> None:
+        """Take in text that has no annotation."""
+        raise UserError(f"a {self.config.model} model has no tokenizer to learn from --text")
 
     def words_read(self, gold: Sentence) -> list[Word]:
         """List all the words that were read for a tree, by which a checkpoint knows its data."""

@@ -31,7 +31,7 @@ class Snapshot:
 @dataclass
 class Checkpoint:
     config: dict[str, Any]
-    data: dict[str, str]  # a digest of the training sentences, and one of the dev sentences
+    data: dict[str, str]  # a digest of each input, such as the training sentences
     log: list[dict[str, Any]] = field(default_factory=list)
     stages: dict[str, Snapshot] = field(default_factory=dict)
 

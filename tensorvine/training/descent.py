@@ -53,7 +53,7 @@ class Descent:
         start: Snapshot | None = None,
         ranks: Ranks = ALONE,
     ) -> None:
-        self._objective, self._seed, self._ranks = objective, seed, ranks
+        self.objective, self._seed, self._ranks = objective, seed, ranks
         self._optimizers = Optimizers(objective, ranks)
         self._progress = _Progress(**start.progress) if start else _Progress()
         self._best: dict[str, Tensor] = {}
@@ -74,33 +74,34 @@ class Descent:
 
         `advance` is told of each step's share of the work.
         """
-        progress, schedule = self._progress, self._objective.schedule
+        progress, schedule = self._progress, self.objective.schedule
         advance(progress.epoch / schedule.epochs)
         while not progress.finished:
             figures = yield from self._epoch(advance)
-            self._objective.train(False)
+            self.objective.train(False)
             if dev:
-                figures |= self._ranks.from_first(lambda: self._objective.validate(dev))
+                figures |= self._ranks.from_first(lambda: self.objective.validate(dev))
                 self._keep_if_best(figures)
             waited = progress.epoch - progress.best_epoch if self._best else 0
             if progress.epoch == schedule.epochs or waited >= (schedule.patience or math.inf):
                 progress.finished = True
                 if self._best:
-                    self._objective.load_state_dict(self._best)
+                    self.objective.load_state_dict(self._best)
                     figures["best_epoch"] = progress.best_epoch
             yield figures
-        self._objective.train(False)
+        advance(1)  # with `patience`, the work may end early
+        self.objective.train(False)
 
     def _epoch(self, advance: Callable[[float], None]) -> Generator[Figures, None, Figures]:
-        progress, schedule = self._progress, self._objective.schedule
+        progress, schedule = self._progress, self.objective.schedule
         seed_from(self._seed, progress.epoch)
-        sizes, ranks = self._objective.draw_epoch(), self._ranks
+        sizes, ranks = self.objective.draw_epoch(), self._ranks
         batches = _shuffled_batches(sizes, schedule.batch_size)
         # Ranks that shared a seed would drop the same units.
         own_seed = [ranks.rank] if ranks.size > 1 else []
         # Summed on the device, so that no step waits for it.
         losses = torch.tensor(progress.loss, device=self._optimizers.device)
-        self._objective.train()
+        self.objective.train()
         paused = time.monotonic()
         for step in range(progress.step, len(batches)):
             if step and any(ranks.gather(time.monotonic() - paused > SECONDS_BETWEEN_PAUSES)):
@@ -123,13 +124,13 @@ class Descent:
 
     def _keep_if_best(self, figures: Mapping[str, float]) -> None:
         """A tie goes to the later epoch: on a small dev set, the score may stand still for long."""
-        headline, progress = self._objective.headline, self._progress
+        headline, progress = self.objective.headline, self._progress
         if headline and figures[headline] >= progress.best_score:
             progress.best_epoch, progress.best_score = progress.epoch, figures[headline]
             self._best = self._weights()
 
     def _weights(self) -> dict[str, Tensor]:
-        return {n: part.to("cpu", copy=True) for n, part in self._objective.state_dict().items()}
+        return {n: part.to("cpu", copy=True) for n, part in self.objective.state_dict().items()}
 
 
 def _shuffled_batches(sizes: Sequence[int], batch_size: int) -> list[list[int]]:

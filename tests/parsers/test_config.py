@@ -14,7 +14,7 @@ ENCODER = (
 )
 FIXED = {
     "greedy": f"tags k smoothing {TAGGER}",
-    "neural": f"{ENCODER} {TAGGER} crossing joined tokenizer_epochs",
+    "neural": f"{ENCODER} {TAGGER} crossing morphology joined tokenizer_epochs",
     "pcfg": "tagger_order hidden layers buckets epochs",
     "phrases": "head_rules embedding hidden rank epochs",
     "spans": ENCODER,

@@ -219,7 +219,7 @@ def test_sentences_that_lack_an_id_or_text_get_them(run, neural_model, tmp_path)
         (SAMPLE / "dev.conllu", "not PosixPath"),
         (b"Some text.", "not bytes"),
         (io.StringIO("Some text."), "not StringIO"),
-        (["One text.", "Another."], "as one string, not in a list"),
+        (["One text.", "Another."], "as one string, a list of texts to `pipe`"),
         ("Good.\nBad \ud83d.", "<string>:2: U\\+D83D is half"),
         (tv.Sentence([tv.Word("a"), tv.Word(3)]), "word 2: expected form and misc to be strings"),
     ],

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 from tensorvine.charts.vine.problem import VineFrame
 from tensorvine.distributions import RootBigram, Valence, VineCRF
 from tensorvine.parsers.base import BEST_TREE, Parser, Request
-from tensorvine.treebank import Sentence
+from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.transforms import find_cycle
 
@@ -36,7 +36,8 @@ class DependencyParser(Parser):
         sentence.known_heads()
 
     def without_answers(self, gold: Sentence) -> Sentence:
-        return gold.with_tree([None] * len(gold), ["_"] * len(gold))
+        """Keep only the forms and the tags, which a model that has no tagger needs."""
+        return gold.with_words([Word(w.form, upos=w.upos, xpos=w.xpos) for w in gold.words])
 
 
 class ArcScores(NamedTuple):

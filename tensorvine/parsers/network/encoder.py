@@ -1,5 +1,6 @@
 """The encoder of `neural` and `spans`: its config keys and schedule, and how it is built."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Annotated, Literal
 
@@ -30,6 +31,8 @@ from tensorvine.parsers.network.objective import Schedule
 from tensorvine.parsers.network.weights import AnyNetwork, restored
 
 Encoder = SmallEncoder | PretrainedEncoder
+# A model keeps no counts. With this one, fine-tuning now and then hides a feature that it knew.
+_TIMES_SEEN_BEFORE = 4
 Rate = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -55,7 +58,8 @@ class NetworkConfig(Config):
 
     epochs: Positive | Auto = key(
         "auto",
-        "`auto` is 50 for `neural` and 10 for `spans`; 5 with a pretrained encoder",
+        "`auto` is 50 for `neural`, 15 with `--init`, and 10 for `spans`; 5 with a pretrained "
+        "encoder",
         fixed=True,
     )
     patience: Limit = key(20, "stop after this many epochs without a better dev score", fixed=True)
@@ -64,7 +68,8 @@ class NetworkConfig(Config):
     )
     learning_rate: Rate | Auto = key(
         "auto",
-        "it falls in a line to 0. `auto` is 0.006; 0.002 with a pretrained encoder",
+        "it falls in a line to 0. `auto` is 0.006; 0.002 with a pretrained encoder; 0.001 with "
+        "`--init`",
         fixed=True,
     )
     encoder_learning_rate: Rate = key(
@@ -80,13 +85,15 @@ class NetworkConfig(Config):
     def fast(self) -> bool:
         return self.precision == "auto"
 
-    def schedule(self, usual_epochs: int) -> Schedule:
+    def schedule(self, usual_epochs: int, *, fine_tuning: bool = False) -> Schedule:
         """Return the schedule of an objective that holds the encoder as `network.encoder`."""
         usual = (
             Schedule(5, 0.002, 500, weight_decay=0.01, warmup=0.06)
             if self.pretrained
             else Schedule(usual_epochs, 0.006, 1500, weight_decay=0.1, warmup=0.01, muon=True)
         )
+        if fine_tuning:
+            usual = usual._replace(epochs=min(usual.epochs, 15), learning_rate=0.001, warmup=0.06)
         given = {
             "epochs": self.epochs,
             "learning_rate": self.learning_rate,
@@ -106,6 +113,24 @@ def new_encoder(config: NetworkConfig, form_counts: Mapping[str, int]) -> Encode
         return PretrainedEncoder.fetched(config.encoder, config.dropout / 2)
     counts = commonest_features(form_counts, config.features)
     return _small(config, counts, 0.02 * torch.randn(KINDS + len(counts), config.embedding))
+
+
+def grown_encoder(
+    config: NetworkConfig, earlier: Encoder, form_counts: Mapping[str, int]
+) -> Encoder:
+    """Add the features of new words to a trained encoder. Each starts as an unknown one."""
+    if isinstance(earlier, PretrainedEncoder):
+        return earlier
+    old, found = earlier.embedding, commonest_features(form_counts, config.features)
+    counts = Counter(dict.fromkeys(old.features.tolist(), _TIMES_SEEN_BEFORE))
+    counts.update(found)
+    table = torch.empty(KINDS + len(counts), config.embedding)
+    table[: len(old.table.weight)] = old.table.weight.detach()
+    encoder = SmallEncoder(counts, table, earlier.context)
+    new_rows, old_rows = (torch.tensor(own.rows(form_counts)) for own in (encoder.embedding, old))
+    added = new_rows >= len(old.table.weight)
+    table[new_rows[added]] = table[old_rows[added]]
+    return encoder
 
 
 def saved_encoder(config: NetworkConfig, state: State) -> Encoder:

@@ -39,6 +39,7 @@ class Objective(nn.Module, ABC):
 
     schedule: Schedule
     headline: str | None = None  # the figure of `validate` by which the best epoch is kept
+    scored_on = "gold tokens"  # what `validate` gives the network of the dev set
 
     @abstractmethod
     def draw_epoch(self) -> list[int]:

@@ -41,6 +41,7 @@ _NOT_ASKED = -1
 
 class TokenizerObjective(Objective):
     headline = "segmentation"
+    scored_on = "raw text"
 
     def __init__(
         self,

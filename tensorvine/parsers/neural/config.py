@@ -29,6 +29,13 @@ class NeuralConfig(DependencyConfig, NetworkConfig):
         fixed=True,
     )
 
+    morphology: bool = key(True, "learn LEMMA and FEATS, if the treebank has them", fixed=True)
+    valid: bool = key(
+        True,
+        "close the combinations of tags and relations that the treebank all but never has, such "
+        "as two subjects of one verb",
+    )
+
     decoder: Literal["chart", "contraction"] = key(
         "chart", "`contraction` allows crossing arcs and your own constraints, by the next six keys"
     )

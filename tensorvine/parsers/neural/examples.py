@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorvine.parsers.dependency.given_heads import fitted
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.network import NeuralVocabularies
-from tensorvine.treebank import Sentence, lift
+from tensorvine.treebank import Sentence, Word, lift
 from tensorvine.treebank.text import starts_paragraph
 
 _PARAGRAPH_WORDS, _MOST_FEATS = 80, 300
@@ -44,9 +44,22 @@ class NeuralExamples:
         self._of_roots: set[str] = set()
         self._of_arcs: set[str] = set()
 
+    def start_from(self, earlier: NeuralVocabularies) -> None:
+        """Number an earlier model's names as it did, before any sentence is added."""
+        _numbered(earlier.upos, self.upos)
+        _numbered(earlier.xpos, self.xpos)
+        _numbered(earlier.relations, self.relations)
+        _numbered(earlier.analyses if self._config.morphology else [], self.feats)
+        self._of_roots.update(earlier.of_roots)
+        self._of_arcs.update(earlier.of_arcs)
+
     def vocabularies(self) -> NeuralVocabularies:
         seen = (sorted(names - {"_"}) for names in (self._of_roots, self._of_arcs))
-        return NeuralVocabularies(list(self.upos), list(self.xpos), list(self.relations), *seen)
+        tags, analyses = (
+            map(list, (self.upos, self.xpos)),
+            self.feats if self._config.morphology else (),
+        )
+        return NeuralVocabularies._make([*tags, list(self.relations), *seen, list(analyses)])
 
     def add(self, sentence: Sentence) -> Counter[str]:
         """Crossing arcs are lifted, and heads that the chart cannot hold are summed over.
@@ -86,10 +99,19 @@ class NeuralExamples:
             _numbered(relations, self.relations),
             _numbered([word.upos for word in words], self.upos),
             _numbered([word.xpos for word in words], self.xpos),
-            _numbered([word.feats for word in words], self.feats, _MOST_FEATS),
+            self._numbered_feats(words),
         ]
         self.forms.append(sentence.forms)
         self._answers.append(np.array(columns, np.int32))
+
+    def _numbered_feats(self, words: list[Word]) -> list[int]:
+        """`_` means that a word has no features, unless no word of its sentence has any."""
+        feats = [word.feats for word in words]
+        if not self._config.morphology:
+            return _numbered(feats, self.feats, _MOST_FEATS)
+        if set(feats) != {"_"}:
+            feats = [f"{word.upos}\t{word.feats}" for word in words]
+        return _numbered(feats, self.feats)
 
     def batch(self, runs: list[range], device: torch.device) -> tuple[list[list[str]], GoldColumns]:
         """Join the sentences of each run, and return the forms and gold columns of the batch."""

@@ -1,7 +1,8 @@
 """Trains the parser on the likelihood of tags, heads and relations, and then the tokenizer."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from itertools import chain
 
 import torch
@@ -12,20 +13,25 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 from tensorvine.charts.vine.problem import VineFrame, keep, open_slots
 from tensorvine.distributions import VineCRF
 from tensorvine.encoders.recurrent import fastest
+from tensorvine.errors import UserError
 from tensorvine.metrics import AttachmentScores
 from tensorvine.parsers.base import State
 from tensorvine.parsers.dependency.learning import DependencyLearner
 from tensorvine.parsers.network.encoder import new_encoder
 from tensorvine.parsers.network.objective import Objective
 from tensorvine.parsers.network.tokenizer_objective import TokenizerObjective
-from tensorvine.parsers.network.weights import stored
+from tensorvine.parsers.network.weights import restored, stored
+from tensorvine.parsers.neural.combinations import CombinationCounts
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.contracting import joined, slots_of
 from tensorvine.parsers.neural.examples import GoldColumns, NeuralExamples
-from tensorvine.parsers.neural.network import DependencyNetwork, WordRoles
+from tensorvine.parsers.neural.fine_tuning import grown_network
+from tensorvine.parsers.neural.lemmatizer import LexiconCounts
+from tensorvine.parsers.neural.network import DependencyNetwork, NeuralVocabularies, WordRoles
 from tensorvine.parsers.neural.parser import NeuralParser
 from tensorvine.tokenizer import Tokenizer, TokenizerExamples
 from tensorvine.treebank import Sentence
+from tensorvine.treebank.text import Passage
 
 _USUAL_EPOCHS = 50
 _SMOOTHING = 0.05
@@ -35,14 +41,24 @@ class DependencyObjective(Objective):
     headline = "las"
 
     def __init__(
-        self, config: NeuralConfig, network: DependencyNetwork, examples: NeuralExamples
+        self,
+        config: NeuralConfig,
+        network: DependencyNetwork,
+        examples: NeuralExamples,
+        *,
+        fine_tuning: bool = False,
     ) -> None:
         super().__init__()
         self._config, self.network, self._examples = config, network, examples
-        self.schedule = config.schedule(_USUAL_EPOCHS)
-        # A word's FEATS, and which relations its dependents have on each side.
-        self._hint_counts = [len(examples.feats), 2 * len(examples.relations)]
+        self.schedule = config.schedule(_USUAL_EPOCHS, fine_tuning=fine_tuning)
+        # A word's FEATS, unless the network has them, and its dependents' relations on each side.
+        self._hint_counts = [
+            len(examples.feats) * (not config.morphology),
+            2 * len(examples.relations),
+        ]
         self.hints = nn.Linear(network.encoder.size, max(1, sum(self._hint_counts)))
+        if fine_tuning:  # random hints would push a trained encoder about
+            nn.init.zeros_(self.hints.weight)
         self._drawn: list[tuple[range, bool]] = []
 
     def draw_epoch(self) -> list[int]:
@@ -64,16 +80,19 @@ class DependencyObjective(Objective):
         loss = self._tree_loss(encoded, answers.fitted_heads, lengths, sentences)
         loss = loss + _summed(relations, answers.relations) + _summed(upos, answers.upos)
         loss = loss + 0.5 * (_summed(xpos, answers.xpos) + self._hint_loss(encoded, answers))
+        loss = loss + _summed(self.network.analysis_scores(encoded), answers.feats)
         return loss / sum(lengths)
 
     @torch.no_grad()
     def validate(self, dev: list[Sentence]) -> Mapping[str, float]:
-        names = State({}, self._examples.vocabularies()._asdict())
+        # Lemmas and closed combinations are not learned by descent, and would only slow each epoch.
+        names = State({}, self._examples.vocabularies()._asdict() | {"lexicon": [], "closed": []})
         parser = NeuralParser(self._config, names, self.network.device, self.network)
-        scores = AttachmentScores()
-        for gold, found in zip(dev, parser.predict(dev), strict=True):
+        scores, parses = AttachmentScores(), parser.predict(list(map(parser.without_answers, dev)))
+        for gold, found in zip(dev, parses, strict=True):
             scores.add(gold, found)
-        return {name: scores.percentages()[name] for name in ("upos", "uas", "las")}
+        shown = ["upos", *["feats"] * ("feats" in parser.predicted_columns), "uas", "las"]
+        return {name: scores.percentages()[name] for name in shown}
 
     def _tree_loss(
         self, encoded: WordRoles, heads: Int[Tensor, "batch words"], lengths: list[int], split: int
@@ -145,21 +164,40 @@ def _summed(
 class NeuralLearner(DependencyLearner):
     parser_class = NeuralParser
     config: NeuralConfig
+    inherited_keys = ("encoder", "embedding", "hidden", "layers")
 
     def __init__(self, config: NeuralConfig, device: torch.device) -> None:
         super().__init__(config, device)
         self._examples, self._texts = NeuralExamples(config), TokenizerExamples()
+        self._lexicon, self._combinations = LexiconCounts(), CombinationCounts()
+        self._earlier = State({}, {})
         self._networks: dict[str, nn.Module] = {}
         self._vocabularies: dict[str, list[str]] = {}
 
+    def start_from(self, earlier: State) -> None:
+        self._earlier = earlier
+        self._examples.start_from(NeuralVocabularies.of(earlier))
+        if self.config.morphology:
+            self._lexicon = LexiconCounts(earlier.vocabularies["lexicon"])
+        if not self.config.tokenizer_epochs and "tokenizer" in earlier.vocabularies:
+            self._new_tokenizer(earlier.vocabularies["tokenizer"])
+
     def check(self, sentence: Sentence) -> None:
         self.config.check_length(sentence)
+
+    def learn_text(self, passages: Iterable[Passage]) -> None:
+        if not self.config.tokenizer_epochs:
+            raise UserError("--text teaches the tokenizer, and tokenizer_epochs=0 trains none")
+        self._texts.add_text(passages)
 
     def learn(self, sentences: list[Sentence]) -> Mapping[str, int]:
         counts: Counter[str] = Counter()
         for sentence in sentences:
             counts.update(self._examples.add(sentence))
             self._texts.add(sentence)
+            self._combinations.add(sentence)
+            if self.config.morphology:
+                self._lexicon.add(sentence.words)
         return {**counts, **super().learn(sentences)}
 
     def objectives(self) -> Mapping[str, Callable[[], Objective]]:
@@ -167,17 +205,38 @@ class NeuralLearner(DependencyLearner):
         return {"parser": self._parser_objective, **tokenizer, **super().objectives()}
 
     def _parser_objective(self) -> Objective:
-        config, examples, names = self.config, self._examples, self._examples.vocabularies()
-        encoder = new_encoder(config, Counter(chain.from_iterable(examples.forms)))
-        network = self._networks["network"] = DependencyNetwork(config, encoder, names)
-        self._vocabularies |= {**names._asdict(), "encoder": encoder.description()}
-        return DependencyObjective(config, network, examples).to(self.device)
+        config, examples, earlier = self.config, self._examples, self._earlier
+        names, forms = examples.vocabularies(), Counter(chain.from_iterable(examples.forms))
+        if earlier.weights:
+            network = grown_network(config, earlier, names, forms)
+        else:
+            network = DependencyNetwork(config, new_encoder(config, forms), names)
+        self._networks["network"] = network
+        self._vocabularies |= {
+            **names._asdict(),
+            "encoder": network.encoder.description(),
+            "lexicon": self._lexicon.lines(),
+            "closed": self._combinations.closed(earlier.vocabularies.get("closed", ())),
+        }
+        objective = DependencyObjective(
+            config, network, examples, fine_tuning=bool(earlier.weights)
+        )
+        return objective.to(self.device)
 
     def _tokenizer_objective(self) -> Objective:
-        rules = self._vocabularies["tokenizer"] = self._texts.rules()
-        tokenizer = self._networks["tokenizer"] = Tokenizer(rules, fast=self.config.fast)
-        epochs = self.config.tokenizer_epochs
-        return TokenizerObjective(tokenizer, self._texts, epochs).to(self.device)
+        earlier = self._earlier.vocabularies.get("tokenizer")
+        tokenizer = self._new_tokenizer(self._texts.rules(earlier or ()))
+        epochs, tuning = self.config.tokenizer_epochs, earlier is not None
+        return TokenizerObjective(tokenizer, self._texts, epochs, tuning=tuning).to(self.device)
+
+    def _new_tokenizer(self, rules: list[str]) -> Tokenizer:
+        """Build the tokenizer, with the earlier model's weights if it had one."""
+        build = partial(Tokenizer, rules, fast=self.config.fast)
+        if "tokenizer" in self._earlier.vocabularies:
+            build = partial(restored, "tokenizer", self._earlier.weights, build, self.device)
+        self._vocabularies["tokenizer"] = rules
+        self._networks["tokenizer"] = tokenizer = build()
+        return tokenizer
 
     def state_without_tagger(self) -> State:
         weights: dict[str, Tensor] = {}

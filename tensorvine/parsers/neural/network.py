@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu, pad
+from torch.nn.functional import leaky_relu, linear, pad
 
 from tensorvine.encoders.recurrent import Vectors, fastest
+from tensorvine.parsers.base import State
 from tensorvine.parsers.dependency.base import WIDEST_ARC
 from tensorvine.parsers.network.encoder import Encoder
 from tensorvine.parsers.neural.config import NeuralConfig
 
-_ARC, _RELATION, _BLOCK = 128, 64, 128
+_ARC, _RELATION, _ANALYSIS, _BLOCK = 128, 64, 128, 128
 # The shortest arc of each class of lengths. Class 0 is a root's.
 _LENGTHS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, 31)
 _OFFSETS = 2 * len(_LENGTHS) + 1
@@ -25,6 +27,11 @@ class NeuralVocabularies(NamedTuple):
     relations: list[str]
     of_roots: list[str]  # the relations that training saw on roots
     of_arcs: list[str]
+    analyses: list[str]  # each a UPOS tag, a tab, and a bundle of FEATS that it was seen with
+
+    @classmethod
+    def of(cls, state: State) -> "NeuralVocabularies":
+        return cls._make(map(state.vocabularies.__getitem__, cls._fields))
 
 
 class WordRoles(NamedTuple):
@@ -35,6 +42,37 @@ class WordRoles(NamedTuple):
     arc_heads: Vectors
     relation_dependents: Vectors
     relation_heads: Vectors
+
+
+class AnalysisScorer(nn.Module):
+    """Scores each analysis by a vector of its own, plus one for its tag and for each feature.
+
+    So a rare bundle learns from all the others that share its case or its number.
+    """
+
+    membership: Float[Tensor, "analyses parts"]
+
+    def __init__(self, size: int, analyses: Sequence[str]) -> None:
+        super().__init__()
+        # Parts are numbered as they are met, so that adding analyses only adds parts.
+        numbers: dict[str, int] = {}
+        parts = [own.replace("\t", "|").split("|") for own in analyses]
+        pairs = [
+            (row, numbers.setdefault(part, len(numbers)))
+            for row, own in enumerate(parts)
+            for part in own
+        ]
+        self.hidden = nn.Linear(size, _ANALYSIS)
+        self.own = nn.Parameter(torch.zeros(len(analyses), _ANALYSIS))
+        self.shared = nn.Parameter(0.05 * torch.randn(len(numbers), _ANALYSIS))
+        self.bias = nn.Parameter(torch.zeros(len(analyses)))
+        membership = np.zeros((len(analyses), len(numbers)), np.float32)
+        membership[tuple(zip(*pairs, strict=True))] = 1
+        self.register_buffer("membership", torch.from_numpy(membership), persistent=False)
+
+    def forward(self, vectors: Vectors) -> Float[Tensor, "batch words analyses"]:
+        hidden = leaky_relu(self.hidden(vectors), 0.1, inplace=True)
+        return linear(hidden, self.own.addmm(self.membership, self.shared), self.bias)
 
 
 class DependencyNetwork(nn.Module):
@@ -51,6 +89,7 @@ class DependencyNetwork(nn.Module):
         nn.init.zeros_(self.wanted.weight)
         self.offsets = nn.Parameter(torch.zeros(_OFFSETS, _RELATION))
         self.relations = nn.Linear(2 * _RELATION, max(1, len(names.relations)))
+        self.analyses = AnalysisScorer(encoder.size, names.analyses) if names.analyses else None
 
     @property
     def device(self) -> torch.device:
@@ -68,6 +107,12 @@ class DependencyNetwork(nn.Module):
         with fastest(self.device, allowed=self._config.fast):
             scores = self.tags(roles.vectors)
         return list(scores.float()[..., : sum(self._tag_counts)].split(self._tag_counts, 2))
+
+    def analysis_scores(self, roles: WordRoles) -> Float[Tensor, "batch words analyses"]:
+        if self.analyses is None:
+            return roles.vectors[..., :0].float()
+        with fastest(self.device, allowed=self._config.fast):
+            return self.analyses(roles.vectors).float()
 
     def arc_scores(
         self, roles: WordRoles, widest: int = WIDEST_ARC

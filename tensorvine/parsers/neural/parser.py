@@ -1,8 +1,9 @@
 """Segments raw text, and tags and parses sentences, with the trained networks."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorvine.parsers.base import BEST_TREE, Request, State
-from tensorvine.parsers.dependency.base import ArcScores, DependencyParser, Heads
+from tensorvine.parsers.base import BEST_TREE, Migration, Request, State
+from tensorvine.parsers.dependency.base import ArcScores, DependencyParser, Heads, padded
 from tensorvine.parsers.dependency.constraints import Constraints
 from tensorvine.parsers.dependency.decoding import ChartSearch, annotated, decode
 from tensorvine.parsers.dependency.given_heads import nearest_parse
 from tensorvine.parsers.network.encoder import for_parsing, saved_encoder
+from tensorvine.parsers.neural.combinations import ClosedTables
 from tensorvine.parsers.neural.config import NeuralConfig
 from tensorvine.parsers.neural.contracting import FALLBACKS, CascadeSearch, new_cascade
+from tensorvine.parsers.neural.labelling import Labels
+from tensorvine.parsers.neural.morphology import Morphology, PredictedColumns
 from tensorvine.parsers.neural.network import DependencyNetwork, NeuralVocabularies, WordRoles
 from tensorvine.parsers.neural.segmenting import Segmenter
+from tensorvine.parsers.neural.valid_trees import EVERY_ROW, Rows, TreeLabeller
 from tensorvine.treebank import Sentence, Word, lift
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.text import Passage
@@ -28,15 +33,22 @@ from tensorvine.treebank.text import Passage
 class BatchScores(NamedTuple):
     """What the network says of a batch. The lists of tags may run on into the padding."""
 
-    upos: list[list[str]]
+    upos: Float[np.ndarray, "batch words tags"]
     xpos: list[list[str]]
     arcs: ArcScores
-    roles: WordRoles  # from which the relations of the chosen arcs are scored
+    roles: WordRoles  # from which features, and the relations of the chosen arcs, are scored
 
 
 class NeuralParser(DependencyParser):
     config_class = NeuralConfig
     config: NeuralConfig
+    migrations = (
+        Migration(
+            keys={"morphology": False, "valid": True},
+            vocabularies={"analyses": [], "lexicon": [], "closed": []},
+            shipped_before={"morphology": False},
+        ),
+    )
     reads = (Format.TEXT, Format.TOKENS, Format.CONLLU, Format.BRACKETS)
 
     def __init__(
@@ -49,9 +61,7 @@ class NeuralParser(DependencyParser):
         """A network `in_training` takes the place of the saved one, and has no constraints."""
         super().__init__(config, state, device)
         self.single_root = config.single_root
-        names = NeuralVocabularies._make(
-            map(state.vocabularies.__getitem__, NeuralVocabularies._fields)
-        )
+        names = NeuralVocabularies.of(state)
 
         def build() -> DependencyNetwork:
             return DependencyNetwork(config, saved_encoder(config, state), names)
@@ -66,6 +76,12 @@ class NeuralParser(DependencyParser):
         if config.decoder == "contraction":
             self._cascade = new_cascade(config, names.relations or ["_"], names.upos)
             self.counts.update(dict.fromkeys(FALLBACKS, 0))
+        # A user's own patterns outrank what the treebank has.
+        closes = config.valid and config.require is None and config.forbid is None
+        closed, relations = state.vocabularies["closed"] if closes else [], names.relations or ["_"]
+        self._closed = ClosedTables(closed, relations, names.upos or ["_"]) if closed else None
+        self._morphology = Morphology(state.vocabularies, closed)
+        self.predicted_columns = self._morphology.columns
         self._constraints = None
         if not in_training:
             self._constraints = Constraints(config, state.weights, device, self.counts)
@@ -83,48 +99,75 @@ class NeuralParser(DependencyParser):
     def cost(self, words: int) -> int:
         return self.config.cost(words)
 
+    def without_answers(self, gold: Sentence) -> Sentence:
+        return gold.with_words(list(map(Word, gold.forms)))
+
     def parse(self, batch: list[Sentence], request: Request) -> list[list[Sentence]]:
         scores = self._score(batch)
         arcs = scores.arcs
         if self._constraints and self.config.questions:
             arcs = self._constraints.narrowed(arcs, batch, request, self._tags(scores))
-        ranks = decode(arcs, batch, request, self._search(scores))
-        labelled = ((rank, self._labelled(batch, scores, rank.heads)) for rank in ranks)
-        return annotated(batch, labelled, request)
+        relations = partial(self._relation_scores, scores.roles)
+        kept = self._given_relations(batch, arcs) if request.keep_heads else None
+        labeller = TreeLabeller(self._closed, np.array(arcs.lengths), scores.upos, relations, kept)
+
+        def search(allowed: ArcScores) -> ChartSearch:
+            chart = labeller.search(allowed)
+            if self._cascade is None:
+                return chart
+            cascade = self.config, self._cascade, self.counts
+            return CascadeSearch(*cascade, self._tags(scores), relations, chart.scores)
+
+        def parsed(heads: Heads) -> list[Sentence]:
+            columns = self._columns(batch, scores, heads, labeller.labels(heads))
+            return list(map(self._morphology.filled, batch, columns, repeat(request.replace)))
+
+        ranks = decode(arcs, batch, request, search)
+        return annotated(batch, ((rank, parsed(rank.heads.cpu())) for rank in ranks), request)
 
     def _score(self, batch: list[Sentence]) -> BatchScores:
         roles = self._network([sentence.forms for sentence in batch])
-        upos, xpos = self._network.tag_scores(roles)
+        upos, xpos = (own.numpy(force=True) for own in self._network.tag_scores(roles))
         arcs, roots = self._network.arc_scores(roles)
         return BatchScores(
-            _best_names(upos, self._upos) or [[w.upos for w in own.words] for own in batch],
-            _best_names(xpos, self._xpos) or [[w.xpos for w in own.words] for own in batch],
+            upos if len(self._upos) else np.zeros((*upos.shape[:2], 1), np.float32),
+            self._xpos[xpos.argmax(2)].tolist() if len(self._xpos) else _given(batch, "xpos"),
             ArcScores(arcs, roots[..., 0], list(map(len, batch)), self.single_root),
             roles,
         )
 
     def _tags(self, scores: BatchScores) -> list[list[str]]:
         """Return the UPOS tags for constraints to read. A treebank without tags taught them `_`."""
-        rows = zip(scores.upos, scores.arcs.lengths, strict=True)
-        return [tags[:length] if len(self._upos) else ["_"] * length for tags, length in rows]
-
-    def _search(self, scores: BatchScores) -> Callable[[ArcScores], ChartSearch]:
-        if self._cascade is None:
-            return ChartSearch
-        relations = partial(self._relation_scores, scores.roles)
-        return partial(
-            CascadeSearch, self.config, self._cascade, self.counts, self._tags(scores), relations
-        )
+        names = self._upos if len(self._upos) else np.array(["_"], object)
+        rows = zip(names[scores.upos.argmax(2)].tolist(), scores.arcs.lengths, strict=True)
+        return [tags[:length] for tags, length in rows]
 
     def _relation_scores(
-        self, roles: WordRoles, heads: Heads
-    ) -> Float[Tensor, "batch words relations"]:
+        self, roles: WordRoles, heads: Heads, rows: Rows | slice = EVERY_ROW
+    ) -> Float[Tensor, "rows words relations"]:
         heads = heads.to(self.device)
-        return self._network.relation_scores(roles, heads) + self._allowed[heads.clamp_max(1)]
+        roles = roles._replace(
+            relation_dependents=roles.relation_dependents[rows],
+            relation_heads=roles.relation_heads[rows],
+        )
+        return self._network.relation_scores(roles, heads) + self._allowed[heads.clamp(0, 1)]
 
-    def _labelled(self, batch: list[Sentence], scores: BatchScores, heads: Heads) -> list[Sentence]:
-        relations = _best_names(self._relation_scores(scores.roles, heads), self._relations)
-        return list(map(_with_columns, batch, scores.upos, scores.xpos, heads.tolist(), relations))
+    def _given_relations(self, batch: list[Sentence], arcs: ArcScores) -> np.ndarray:
+        """Number the relations that are to be kept, so that the other labels can suit them."""
+        numbers = {name: number for number, name in enumerate(self._relations)}
+        rows = [[None if w.head is None else numbers.get(w.deprel) for w in s.words] for s in batch]
+        return padded(rows, arcs.root).numpy(force=True)
+
+    def _columns(
+        self, batch: list[Sentence], scores: BatchScores, heads: Heads, labels: Labels
+    ) -> Iterator[PredictedColumns]:
+        upos = self._upos[labels.tags].tolist() if len(self._upos) else _given(batch, "upos")
+        analyses = self._network.analysis_scores(scores.roles).numpy(force=True)
+        feats, relations = (
+            self._morphology.bundles(analyses, labels),
+            self._relations[labels.relations],
+        )
+        return map(PredictedColumns, upos, scores.xpos, feats, heads.tolist(), relations.tolist())
 
     def oracle(self, gold: Sentence) -> Sentence:
         heads = nearest_parse(lift(gold.known_heads()), self.config.k, single_root=self.single_root)
@@ -135,20 +178,9 @@ def _mask(relations: Iterable[str], seen: Sequence[str]) -> list[float]:
     return [0.0 if relation in seen or not seen else -math.inf for relation in relations]
 
 
-def _best_names(scores: Float[Tensor, "batch words names"], names: np.ndarray) -> list[list[str]]:
-    """Return each word's best name, or an empty list if the treebank lacked the column."""
-    return names[scores.argmax(2).cpu().numpy()].tolist() if len(names) else []
-
-
-def _with_columns(
-    given: Sentence, upos: list[str], xpos: list[str], heads: list[int], relations: list[str]
-) -> Sentence:
-    columns = zip(given.words, upos, xpos, heads, relations, strict=False)
-    words = [
-        Word(w.form, w.lemma, tag, fine_tag, w.feats, head, relation, w.deps, w.misc)
-        for w, tag, fine_tag, head, relation in columns
-    ]
-    return given.with_words(words)
+def _given(batch: list[Sentence], name: str) -> list[list[str]]:
+    """Return the input's own tags, for a column that the treebank lacked."""
+    return [[getattr(word, name) for word in sentence.words] for sentence in batch]
 
 
 PARSER = NeuralParser
