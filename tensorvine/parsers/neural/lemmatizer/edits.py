@@ -4,12 +4,11 @@ A script is an edit at each end of a word. An edit of the beginning is written b
 the same code serves both.
 """
 
-import os.path
 import re
 import unicodedata
 from bisect import bisect_left, bisect_right
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable
 from difflib import SequenceMatcher
 
 # The ending that is cut from a form, without its accents, and the one that is put in its place.
@@ -17,9 +16,10 @@ Edit = tuple[str, str]
 NO_EDIT = ("", "")
 ACCENTS = re.compile("[\u0300-\u036f]")
 
-_LONGEST_CUT, _LONGEST_CONTEXT = 16, 8
+_LONGEST_ENDING = 10
+UNLIKELY = 1e-3
 # What a word with other features counts for, and what the next shorter ending does, in words.
-_OTHER_FEATURES, _SHORTER = 0.1, 2.0
+_OTHER_FEATURES, _SHORTER = 0.1, 1.5
 
 
 def bare(word: str) -> str:
@@ -31,7 +31,12 @@ def bare(word: str) -> str:
 
 
 def shared_start(one: str, other: str) -> int:
-    return len(os.path.commonprefix([one, other]))  # noqa: RUF071  (these are no paths)
+    size = 0
+    for ours, theirs in zip(one, other, strict=False):
+        if ours != theirs:
+            break
+        size += 1
+    return size
 
 
 def edit_script(form: str, lemma: str) -> tuple[Edit, Edit] | None:
@@ -56,42 +61,44 @@ def edit_script(form: str, lemma: str) -> tuple[Edit, Edit] | None:
 
 
 class Analogies:
-    """Counts the edits of the known words that end as a new one does."""
+    """Estimates a new word's edit from those of the known words that end as it does."""
 
-    def __init__(self, words: Iterable[tuple[str, Edit]]) -> None:
-        """Take each bare form with its edit."""
-        ordered = sorted((form[::-1], edit) for form, edit in words)
-        self._keys, self._edits = [key for key, _ in ordered], [edit for _, edit in ordered]
-        self._counts: dict[str, Counter[Edit]] = {}
-        self._by_cut: dict[str, list[Edit]] = defaultdict(list)
-        for edit in dict.fromkeys(self._edits):
-            self._by_cut[edit[0]].append(edit)
+    def __init__(self, words: Iterable[tuple[str, str, Edit]]) -> None:
+        """Take each bare form with its features and its edit."""
+        ordered = sorted((form[::-1], details, edit) for form, details, edit in words)
+        self._keys, self._words = [own[0] for own in ordered], [own[1:] for own in ordered]
+        self._counts: dict[str, list[tuple[str, Edit, int]]] = {}
+        self._chances: dict[tuple[str, str], dict[Edit, float]] = {}
 
-    def chances(self, form: str, alike: "Analogies") -> dict[Edit, float]:
-        """Estimate each fitting edit's probability, by interpolating over ever longer endings.
+    def chances(self, form: str, details: str) -> dict[Edit, float]:
+        """Return the probability of each edit that fits a bare form, unless it is negligible."""
+        key = form[: -_LONGEST_ENDING - 1 : -1]
+        place = bisect_left(self._keys, key)
+        neighbours = self._keys[max(0, place - 1) : place + 1]
+        known = max([shared_start(key, own) for own in neighbours], default=0)
+        return self._by_ending(key[:known], details)
 
-        `alike` holds those of the words that also have the bare form's features.
-        """
-        stems = range(len(form), max(0, len(form) - _LONGEST_CUT), -1)
-        edits = [edit for stem in stems for edit in self._by_cut.get(form[stem:], ())]
-        if len(edits) < 2:
-            return dict.fromkeys(edits or [NO_EDIT], 1.0)
-        chances, closest = [1 / len(edits)] * len(edits), alike._by_ending(form)
-        for counts in self._by_ending(form):
-            own = next(closest, {})
-            votes = [own.get(edit, 0) + _OTHER_FEATURES * counts.get(edit, 0) for edit in edits]
-            total = sum(votes) + _SHORTER
-            chances = [(v + _SHORTER * c) / total for v, c in zip(votes, chances, strict=True)]
-        return dict(zip(edits, chances, strict=True))
+    def _by_ending(self, key: str, details: str) -> dict[Edit, float]:
+        """Interpolate the edits of the words that have this ending with those of a shorter one."""
+        if found := self._chances.get((key, details)):
+            return found
+        shorter = self._by_ending(key[:-1], details) if key else {NO_EDIT: 1.0}
+        votes = {edit: _SHORTER * chance for edit, chance in shorter.items()}
+        for own, edit, count in self._counted(key):
+            votes[edit] = votes.get(edit, 0) + count * (1 if own == details else _OTHER_FEATURES)
+        total = sum(votes.values())
+        found = {edit: own / total for edit, own in votes.items() if own > UNLIKELY * total}
+        self._chances[key, details] = found
+        return found
 
-    def _by_ending(self, form: str) -> Iterator[dict[Edit, int]]:
-        backwards = form[::-1]
-        for size in range(min(len(form), _LONGEST_CONTEXT) + 1):
-            key = backwards[:size]
-            if key not in self._counts:
-                first = bisect_left(self._keys, key)
-                last = bisect_right(self._keys, key + "\U0010ffff", first)
-                if first == last:
-                    return
-                self._counts[key] = Counter(self._edits[first:last])
-            yield self._counts[key]
+    def _counted(self, key: str) -> list[tuple[str, Edit, int]]:
+        """Count the features and edits of the words with this ending, for edits inside it."""
+        if key not in self._counts:
+            first = bisect_left(self._keys, key)
+            counts = Counter(
+                self._words[first : bisect_right(self._keys, key + "\U0010ffff", first)]
+            )
+            self._counts[key] = [
+                (*own, n) for own, n in counts.items() if len(own[1][0]) <= len(key)
+            ]
+        return self._counts[key]

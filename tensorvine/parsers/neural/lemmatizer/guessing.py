@@ -7,15 +7,16 @@ from collections.abc import Iterator, Mapping
 
 from tensorvine.parsers.neural.lemmatizer.edits import (
     ACCENTS,
+    NO_EDIT,
+    UNLIKELY,
     Analogies,
-    Edit,
     bare,
     edit_script,
     shared_start,
 )
 
-# How many times likelier a lemma is if the treebank has it, and edits too unlikely to try.
-_KNOWN, _UNLIKELY = 100.0, 1e-3
+_KNOWN = 100.0  # how many times likelier a lemma is if the treebank has it
+_TYPOS = 0.02  # the share of words whose beginning may differ from their lemma's by mistake
 # A known form of the same stem lends its lemma with this weight, if the stem is this long.
 _SAME_STEM, _SHORTEST_STEM = 1.0, 4
 # The weight of a lemma whose accents no known lemma has.
@@ -49,45 +50,37 @@ class Guesser:
     def __init__(self, words: set[tuple[str, str, str]], known: Mapping[str, str]) -> None:
         """Take each form with its features and its lemma, and each lemma by its bare spelling."""
         self._known = known
-        self._scripts: dict[str | None, list[tuple[str, Edit, Edit]]] = defaultdict(list)
-        self._lemmas: dict[str, str] = {}
-        for form, details, lemma in sorted(words):
-            self._lemmas[plain := bare(form)] = lemma
-            if script := edit_script(form, lemma):
-                self._scripts[details].append((plain, *script))
-        self._scripts[None] = list({own for some in self._scripts.values() for own in some})
+        self._lemmas = {bare(form): lemma for form, _, lemma in sorted(words)}
         self._forms = sorted(self._lemmas)
-        cuts = {back[0] for *_, back in self._scripts[None]}
+        scripts = [
+            (bare(form), details, *script)
+            for form, details, lemma in words
+            if (script := edit_script(form, lemma))
+        ]
+        self._backs = Analogies((form, details, back) for form, details, _, back in scripts)
+        self._fronts = None
+        if sum(front != NO_EDIT for _, _, front, _ in scripts) > _TYPOS * len(scripts):
+            self._fronts = Analogies((form[::-1], own, front) for form, own, front, _ in scripts)
+        cuts = {back[0] for *_, back in scripts}
         self._endings = {cut[start:] for cut in cuts for start in range(len(cut) + 1)}
-        self._analogies: dict[str | None, tuple[Analogies, Analogies]] = {}
         self._patterns = Counter(map(_accents, known.values()))
         self._respelt = _respelt_accents([(form, lemma) for form, _, lemma in words])
 
     def __call__(self, form: str, details: str) -> str:
-        plain, (fronts, backs), alike = bare(form), self._among(None), self._among(details)
-        beginnings, endings = fronts.chances(plain[::-1], alike[0]), backs.chances(plain, alike[1])
+        plain = bare(form)
+        beginnings = self._fronts.chances(plain[::-1], details) if self._fronts else {NO_EDIT: 1.0}
+        endings = self._backs.chances(plain, details)
         scores: dict[str, float] = defaultdict(float)
         for (cut_front, add_front), front_chance in beginnings.items():
             for (cut_back, add_back), back_chance in endings.items():
                 chance = front_chance * back_chance
-                if chance > _UNLIKELY and (
-                    stem := form[len(cut_front) : len(form) - len(cut_back)]
-                ):
+                if chance > UNLIKELY and (stem := form[len(cut_front) : len(form) - len(cut_back)]):
                     lemma, weight = self._weighed(add_front[::-1] + stem + add_back)
                     scores[lemma] += chance * weight
         for ending, lemma in self._of_same_stem(plain):
             inflects = (own for (cut, _), own in endings.items() if cut and cut.endswith(ending))
             scores[lemma] += _SAME_STEM * sum(inflects)
         return max(scores, key=scores.__getitem__, default=form)
-
-    def _among(self, details: str | None) -> tuple[Analogies, Analogies]:
-        if details not in self._analogies:
-            scripts = self._scripts.get(details, [])
-            self._analogies[details] = (
-                Analogies((form[::-1], front) for form, front, _ in scripts),
-                Analogies((form, back) for form, _, back in scripts),
-            )
-        return self._analogies[details]
 
     def _weighed(self, lemma: str) -> tuple[str, float]:
         """Favour a known lemma, and after it one that is accented as known lemmas are."""
