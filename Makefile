@@ -9,9 +9,10 @@ OLDEST ?= .venv-oldest
 JOBS ?= 2
 # One thread for each job, as torch's threads wait for each other on busy cores.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
-# Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, da_ddt, zh_gsd
-# and craft.
+# Where `make paper`, `make figures` and `make model` find en_ewt, en_gum, de_gsd, da_ddt, zh_gsd,
+# pt_bosque, grc_ptnk, vi_vtb and craft; and a folder of English text without annotation.
 TREEBANKS ?= ../shared/treebanks
+TEXT ?= ../shared/text
 
 .PHONY: setup browser demo test test-slow test-oldest check format keys bench paper figures model
 
@@ -84,6 +85,10 @@ paper: $(READY)
 figures: $(READY)
 	$(BIN)/python -m benchmarks.neural_accuracy $(TREEBANKS)/en_ewt
 	$(BIN)/python -m benchmarks.neural_speed $(TREEBANKS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.documents $(TREEBANKS)/en_ewt/dev.conllu
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.ud_accuracy $(TREEBANKS) --text $(TEXT)
+	$(BIN)/python -m benchmarks.segmentation $(TREEBANKS)/en_ewt --model runs/neural-en_ewt
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.fine_tuning $(TREEBANKS)
 
 model: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/tensorvine train neural --overwrite \

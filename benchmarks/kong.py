@@ -21,7 +21,7 @@ from tensorvine.corpus.batches import windows
 from tensorvine.inference.model import Model
 from tensorvine.inference.pipeline import parse_window
 from tensorvine.metrics import AttachmentScores, BracketScores
-from tensorvine.training.loop import LOG
+from tensorvine.training.runs import LOG
 from tensorvine.treebank import Sentence
 
 PRUNINGS = ("none", "tags", "sides", "tags+sides")

@@ -11,7 +11,7 @@ import tensorvine as tv
 from tensorvine.parsers import kinds
 from tensorvine.training import checkpoints
 from tensorvine.treebank.text import raw_text
-from tests.conftest import ROOT, SAMPLE, training_log
+from tests.conftest import ROOT, SAMPLE, sample_training, training_log
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -74,3 +74,24 @@ def test_a_folders_name_need_not_be_unicode(tmp_path):
     copy = shutil.copytree(FORMAT_1, tmp_path / "odd \udcff é")
     assert checkpoints.load(copy / "checkpoint").config["model"] == "spans"
     assert tv.load(copy / "vine").config.model == "vine"
+
+
+def test_a_checkpoint_of_a_tokenizer_without_word_classes_resumes(run, tmp_path, monkeypatch):
+    """Such a checkpoint is too large for a fixture, so a new one is cut down to its old shape."""
+    command = [*sample_training("neural", tmp_path), "--set=epochs=1", "--resume"]
+    save = checkpoints.save
+
+    def save_as_released(folder, checkpoint):
+        if stage := checkpoint.stages.get("tokenizer"):
+            assert max(own.shape[0] for own in stage.tensors.values() if own.dim()) > 16384
+            stage.tensors = {
+                n: own[:16384] if own.dim() else own for n, own in stage.tensors.items()
+            }
+            save(folder, checkpoint)
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "save", save_as_released)
+        assert run(*command).status != 0
+    assert run(*command).status == 0
+    assert next(tv.load(tmp_path).parse("Grapes ripen.")).forms == ["Grapes", "ripen", "."]

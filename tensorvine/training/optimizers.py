@@ -69,8 +69,12 @@ class Optimizers:
     def restore(self, state: Mapping[str, Tensor]) -> None:
         for number, optimizer in enumerate(self._optimizers):
             values: dict[int, dict[str, object]] = defaultdict(dict)
+            parts = [part for group in optimizer.param_groups for part in group["params"]]
             for key, value in under(f"{number}.", state).items():
                 index, name = key.split(".")
+                # The tokenizer's table has gained rows since the first checkpoints were saved.
+                if value.dim() == 2 and (added := len(parts[int(index)]) - len(value)):
+                    value = nn.functional.pad(value, (0, 0, 0, added))
                 values[int(index)][name] = value if value.is_floating_point() else value.item()
             optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(values)})
         if scaler := under("scaler.", state):

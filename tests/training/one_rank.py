@@ -23,7 +23,7 @@ from tensorvine.errors import UserError
 from tensorvine.inference import folders
 from tensorvine.parsers.network.objective import Schedule
 from tensorvine.parsers.pcfg.learning import BoundaryObjective
-from tensorvine.training import checkpoints, descent, loop
+from tensorvine.training import checkpoints, descent, runs
 from tensorvine.training.optimizers import Optimizers
 from tensorvine.training.ranks import Replica
 
@@ -93,7 +93,7 @@ def watched(patch, notes):
         notes.setdefault("weights", []).append(weights)
 
     before(patch, Optimizers, "step", note)
-    for owner, name in ((checkpoints, "save"), (folders, "save"), (loop._Run, "save_log")):
+    for owner, name in ((checkpoints, "save"), (folders, "save"), (runs.TrainingRun, "save_log")):
         before(patch, owner, name, lambda *_: notes.update(saves=notes.get("saves", 0) + 1))
 
 
