@@ -139,8 +139,9 @@ def _training_trees(learner: Learner, path: StrPath, reader: Reader) -> Iterator
 
 
 def _passages(paths: Sequence[StrPath], reader: Reader) -> Iterator[Passage]:
-    formats = Formats([Format.TEXT], Format.TEXT)
+    formats = Formats([Format.TEXT, Format.CONLLU, Format.BRACKETS])
     for part in chain.from_iterable(reader.sections(paths, "reading text", formats)):
         content = read(part, formats, reader.reporter)
-        assert isinstance(content, RawText)
+        if not isinstance(content, RawText):
+            raise UserError("--text takes raw text; a treebank goes after --train", part[0].source)
         yield from content.passages

@@ -29,8 +29,9 @@ LOG = "training-log.jsonl"
 _DIGESTED = {
     "training": "training sentences",
     "dev": "dev sentences",
-    "text": "--text",
-    "init": "weights from --init",
+    "lemmas": "lemmas",
+    "text": "raw text; give the same --text as before",
+    "init": "initial weights; give the same --init as before",
 }
 
 
@@ -49,8 +50,9 @@ class TrainingRun:
 
     def digested(self, sentences: Iterable[Sentence], name: str) -> Iterator[Sentence]:
         """Pass sentences on, and hash what they say, so that their file may be moved or resaved."""
-        digest = hashlib.sha256()
+        digest, lemmas = hashlib.sha256(), hashlib.sha256()
         for sentence in sentences:
+            lemmas.update(json.dumps([word.lemma for word in sentence.words]).encode())
             words = [
                 (w.form, w.upos, w.xpos, w.feats, w.head, w.deprel, w.misc)
                 for w in self.learner.words_read(sentence)
@@ -58,6 +60,8 @@ class TrainingRun:
             digest.update(json.dumps([words, sentence.other_lines, sentence.phrases]).encode())
             yield sentence
         self._checkpoint.data[name] = digest.hexdigest()
+        if name == "training":
+            self._checkpoint.data["lemmas"] = lemmas.hexdigest()
 
     def digested_text(self, passages: Iterable[Passage]) -> Iterator[Passage]:
         digest = hashlib.sha256()
@@ -75,6 +79,7 @@ class TrainingRun:
         run = self._checkpoint
         self.ranks.check_alike({_DIGESTED[name]: own for name, own in run.data.items()})
         if earlier:
+            earlier.data.setdefault("lemmas", run.data["lemmas"])  # older runs learned none
             for name, what in _DIGESTED.items():
                 if earlier.data.get(name) != run.data.get(name):
                     raise UserError(f"cannot resume: the run there had other {what}", self._out)

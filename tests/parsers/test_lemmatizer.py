@@ -11,10 +11,11 @@ from tensorvine.treebank import Word
 
 ENGLISH = {
     "NOUN Plur": "vines/vine walls/wall roots/root berries/berry cherries/cherry mice/mouse "
-    "boxes/box taxes/tax Barrels/barrel Cellars/cellar",
+    "boxes/box taxes/tax Barrels/barrel Cellars/cellar reformers/reformer",
     "NOUN Sing": "vine wall glass cookie leaf Cork/cork TV",
-    "VERB Past": "walked/walk picked/pick pruned/prune went/go saw/see planted/plant",
-    "VERB Inf": "saw hope",
+    "VERB Past": "walked/walk picked/pick pruned/prune went/go saw/see planted/plant "
+    "stopped/stop dropped/drop trapped/trap",
+    "VERB Inf": "saw hope pee",
     "PROPN Sing": "Alsace Mosel Douro Rioja Tokaj Loire Porto Jerez Soave Etna McLaren",
 }
 
@@ -46,9 +47,17 @@ def assert_lemmas(lines, expected):
         {"VERB Inf": "saw"},
         {"NOUN Plur": "orchards/orchard Ferries/ferry foxes/fox", "NOUN Sing": "moss"},
         {"NOUN Plur": "cookies/cookie TVs/TV", "VERB Past": "hoped/hope jumped/jump"},
+        {"VERB Past": "peeped/peep chopped/chop", "NOUN Plur": "reforms/reform"},
         {"PROPN Sing": "Barolo O'Neill MCLAREN/McLaren", "SYM _": "§ ß İ"},
     ],
-    ids=["irregular", "by its features", "by analogy", "towards a known lemma", "as written"],
+    ids=[
+        "irregular",
+        "by its features",
+        "by analogy",
+        "towards a known lemma",
+        "not a lookalike",
+        "as written",
+    ],
 )
 def test_english_lemmas(expected):
     assert_lemmas(lines_of(ENGLISH), expected)

@@ -174,6 +174,7 @@ def test_the_bundled_model_is_fine_tuned_with_its_tokenizer(run, tmp_path, token
         ("neural", ["--init", FORMAT_1 / "vine"], "a vine model, and the config trains neural"),
         ("neural", ["--init=nowhere"], "nowhere: no such folder"),
         ("vine", ["--init", FORMAT_1 / "vine"], "a vine model cannot be fine-tuned"),
+        ("neural", ["--text", SAMPLE / "dev.conllu"], "dev.conllu: --text takes raw text"),
         ("vine", ["--text", ROOT / "LICENSE"], "no tokenizer to learn from --text"),
         ("neural", ["--text", ROOT / "LICENSE", *QUICK], "tokenizer_epochs=0 trains none"),
     ],
@@ -183,12 +184,18 @@ def test_what_cannot_be_started_from_is_refused(run, treebank, tmp_path, kind, o
     assert (done.status, problem in done.err) == (2, True), done.err
 
 
-def test_a_run_resumes_only_from_the_same_model(run, folder, treebank, tmp_path, monkeypatch):
+def test_a_run_resumes_only_from_the_same_model_and_lemmas(
+    run, folder, treebank, tmp_path, monkeypatch
+):
     command = "train", "neural", "--train", treebank, "--out", tmp_path, *QUICK, "--set=epochs=1"
     with monkeypatch.context() as patch:
         patch.setattr("tensorvine.training.checkpoints.remove", lambda _: None)
         run(*command, "--init", folder)
-    assert "had other weights from --init" in run(*command, "--resume").err
+    assert "give the same --init" in run(*command, "--resume").err
+    changed = tmp_path / "changed.conllu"
+    changed.write_text(treebank.read_text().replace("\tcats\tcat\t", "\tcats\tkitten\t"))
+    command_there = [changed if own == treebank else own for own in command]
+    assert "had other lemmas" in run(*command_there, "--resume", "--init", folder).err
     assert run(*command, "--resume", "--init", folder).status == 0
 
 

@@ -69,6 +69,17 @@ def test_new_trees_open_what_they_have_and_close_nothing_that_was_open():
     assert set(closed) < set(_CLOSED)
 
 
+def test_trees_that_have_much_of_what_was_closed_start_the_list_anew():
+    other = {"NOUN/3/obj NOUN/3/obj VERB/0/root": 1, "VERB/0/root": 2}
+    assert closed_by(other, _CLOSED) == closed_by(other) == []
+
+
+def test_a_treebank_with_many_lone_combinations_needs_more_evidence():
+    usual = {"X/2/a Y/0/root": 20, "Z/2/b Y/0/root": 20}
+    assert "tag\ta\tZ" in closed_by(usual)
+    assert "tag\ta\tZ" not in closed_by({**usual, "X/0/root": 1, "Z/0/root": 1})
+
+
 def test_unknown_columns_close_nothing():
     counts = CombinationCounts()
     for _ in range(100):

@@ -20,8 +20,10 @@ SIDES = ("before", "after")
 # In UD, the first word of a fixed expression has its own tag, and the whole's is its `ExtPos`.
 FIXED = "fixed"
 _EXTERNAL_TAG = re.compile(r"(?:^|\|)ExtPos=([^|]+)")
-# Chance must give this many, and the treebank may have this share of them.
+# Chance must give at least this many, and the treebank may have this share of them.
 _LEAST_EXPECTED, _SLIPS = 5.0, 0.002
+# For each word of new text, how many right combinations may turn out to be closed.
+_WRONGLY_CLOSED = 0.003
 
 Combination = tuple[str, str, str]  # the kind, the relation, and the other thing
 
@@ -45,8 +47,8 @@ class CombinationCounts:
     def closed(self, earlier: Sequence[str] = ()) -> list[str]:
         """List the closed combinations, each as its three parts with tabs between.
 
-        What an `earlier` model closed stays closed unless these trees have it. They are too few to
-        close more, except for relations that are new.
+        What an `earlier` model closed stays closed unless these trees have it. If they have much
+        of it, as those of another language would, none of it stays.
         """
         found = self._rare(self._counts)
         # A rare subtype, such as csubj:pass, is also closed where its whole relation is.
@@ -56,9 +58,12 @@ class CombinationCounts:
         rare = self._rare(pooled)
         found |= {own for own in _possible(self._counts) if _without_subtypes(own) in rare}
         before = {(kind, one, other) for kind, one, other in (own.split("\t") for own in earlier)}
-        known = {relation for _, relation, _ in before}
-        kept = {own for own in before if own not in self._counts}
-        return sorted(map("\t".join, kept | {own for own in found if own[1] not in known}))
+        words = sum(count for (kind, *_), count in self._counts.items() if kind == SIDE)
+        if sum(self._counts[own] == 1 for own in before) <= _WRONGLY_CLOSED * words:
+            # The earlier treebank knew its own relations better.
+            known = {relation for _, relation, _ in before}
+            found = {own for own in found if own[1] not in known} | (before - self._counts.keys())
+        return sorted(map("\t".join, found))
 
     @staticmethod
     def _rare(counts: Counter[Combination]) -> set[Combination]:
@@ -70,12 +75,16 @@ class CombinationCounts:
             if kind == SIDE:
                 words[UNDER, relation] += count
                 words[BESIDE, relation] += count
-        total, rare = sum(words[SIDE, side] for side in SIDES), set()
-        for kind, relation, other in _possible(counts):
-            expected = words[UNDER, relation] * words[kind, other] / total
-            if expected >= _LEAST_EXPECTED and counts[kind, relation, other] <= _SLIPS * expected:
-                rare.add((kind, relation, other))
-        return rare
+        total = sum(words[SIDE, side] for side in SIDES)
+        expected = {
+            (kind, relation, other): words[UNDER, relation] * words[kind, other] / total
+            for kind, relation, other in _possible(counts)
+        }
+        # New text has unseen combinations about as often as the treebank has lone ones (Good and
+        # Turing), so a small treebank needs stronger evidence.
+        lone = sorted((n for own, n in expected.items() if counts[own] == 1), reverse=True)
+        least = max([_LEAST_EXPECTED, *lone[int(_WRONGLY_CLOSED * total) :][:1]])
+        return {own for own, n in expected.items() if n >= least and counts[own] <= _SLIPS * n}
 
 
 def _combinations(sentence: Sentence) -> Iterator[Combination]:

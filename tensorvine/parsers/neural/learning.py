@@ -35,6 +35,7 @@ from tensorvine.treebank.text import Passage
 
 _USUAL_EPOCHS = 50
 _SMOOTHING = 0.05
+_RATE_OF_FEATURES = 0.006  # in fine-tuning
 
 
 class DependencyObjective(Objective):
@@ -57,8 +58,13 @@ class DependencyObjective(Objective):
             2 * len(examples.relations),
         ]
         self.hints = nn.Linear(network.encoder.size, max(1, sum(self._hint_counts)))
-        if fine_tuning:  # random hints would push a trained encoder about
+        if fine_tuning:
+            # The layer for features may be new, and has the most to learn.
+            rates = {**self.schedule.own_rates, "network.analyses.": _RATE_OF_FEATURES}
+            self.schedule = self.schedule._replace(own_rates=rates)
+            # Wild hints would push a trained encoder about.
             nn.init.zeros_(self.hints.weight)
+            nn.init.constant_(self.hints.bias, -4)  # a word lacks nearly every kind of dependent
         self._drawn: list[tuple[range, bool]] = []
 
     def draw_epoch(self) -> list[int]:

@@ -19,7 +19,7 @@ ACCENTS = re.compile("[\u0300-\u036f]")
 _LONGEST_ENDING = 10
 UNLIKELY = 1e-3
 # What a word with other features counts for, and what the next shorter ending does, in words.
-_OTHER_FEATURES, _SHORTER = 0.1, 1.5
+_OTHER_FEATURES, _SHORTER = 0.07, 2.0
 
 
 def bare(word: str) -> str:
@@ -56,6 +56,8 @@ def edit_script(form: str, lemma: str) -> tuple[Edit, Edit] | None:
     # An accent that changes at the very end of the stem goes with the ending.
     last = range(max(1, size - 2), size)
     size = next((at for at in last if form[start + at] != lemma[other_start + at]), size)
+    # An edit that undoubles a letter, as in `stopped`, must not apply to `peeped`.
+    size -= size > 1 and source[start + size - 1] == source[start + size : start + size + 1]
     front = source[:start][::-1], lemma[:other_start][::-1]
     return front, (source[start + size :], lemma[other_start + size :])
 
@@ -67,7 +69,7 @@ class Analogies:
         """Take each bare form with its features and its edit."""
         ordered = sorted((form[::-1], details, edit) for form, details, edit in words)
         self._keys, self._words = [own[0] for own in ordered], [own[1:] for own in ordered]
-        self._counts: dict[str, list[tuple[str, Edit, int]]] = {}
+        self._counts: dict[str, Counter[tuple[str, Edit]]] = {}
         self._chances: dict[tuple[str, str], dict[Edit, float]] = {}
 
     def chances(self, form: str, details: str) -> dict[Edit, float]:
@@ -76,29 +78,33 @@ class Analogies:
         place = bisect_left(self._keys, key)
         neighbours = self._keys[max(0, place - 1) : place + 1]
         known = max([shared_start(key, own) for own in neighbours], default=0)
-        return self._by_ending(key[:known], details)
+        found = self._by_ending(key[:known], details)
+        return {edit: chance for edit, chance in found.items() if form.endswith(edit[0])}
 
     def _by_ending(self, key: str, details: str) -> dict[Edit, float]:
-        """Interpolate the edits of the words that have this ending with those of a shorter one."""
+        """Interpolate the edits of the words that have this ending with those of a shorter one.
+
+        An edit may cut more than the ending, and so may not fit the word.
+        """
         if found := self._chances.get((key, details)):
             return found
         shorter = self._by_ending(key[:-1], details) if key else {NO_EDIT: 1.0}
-        votes = {edit: _SHORTER * chance for edit, chance in shorter.items()}
-        for own, edit, count in self._counted(key):
+        ending = key[::-1]
+        votes = {
+            edit: _SHORTER * chance
+            for edit, chance in shorter.items()
+            if ending.endswith(edit[0]) or edit[0].endswith(ending)
+        }
+        for (own, edit), count in self._counted(key).items():
             votes[edit] = votes.get(edit, 0) + count * (1 if own == details else _OTHER_FEATURES)
         total = sum(votes.values())
         found = {edit: own / total for edit, own in votes.items() if own > UNLIKELY * total}
         self._chances[key, details] = found
         return found
 
-    def _counted(self, key: str) -> list[tuple[str, Edit, int]]:
-        """Count the features and edits of the words with this ending, for edits inside it."""
+    def _counted(self, key: str) -> Counter[tuple[str, Edit]]:
         if key not in self._counts:
             first = bisect_left(self._keys, key)
-            counts = Counter(
-                self._words[first : bisect_right(self._keys, key + "\U0010ffff", first)]
-            )
-            self._counts[key] = [
-                (*own, n) for own, n in counts.items() if len(own[1][0]) <= len(key)
-            ]
+            last = bisect_right(self._keys, key + "\U0010ffff", first)
+            self._counts[key] = Counter(self._words[first:last])
         return self._counts[key]

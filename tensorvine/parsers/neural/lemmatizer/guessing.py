@@ -15,16 +15,20 @@ from tensorvine.parsers.neural.lemmatizer.edits import (
     shared_start,
 )
 
-_KNOWN = 100.0  # how many times likelier a lemma is if the treebank has it
+_KNOWN = 50.0  # how many times likelier a lemma is if the treebank has it
 _TYPOS = 0.02  # the share of words whose beginning may differ from their lemma's by mistake
 # A known form of the same stem lends its lemma with this weight, if the stem is this long.
 _SAME_STEM, _SHORTEST_STEM = 1.0, 4
-# The weight of a lemma whose accents no known lemma has.
-_NEW_PATTERN = 0.03
+# The weight of a lemma if no known one has its accents, its last two letters or its last three.
+_IF_UNLIKE = (0.03, 0.3, 0.6)
 
 
 def _accents(word: str) -> str:
     return "" if word.isascii() else "".join(ACCENTS.findall(unicodedata.normalize("NFD", word)))
+
+
+def _traits(lemma: str) -> tuple[str, str, str]:
+    return _accents(lemma), lemma[-2:], lemma[-3:]
 
 
 def _respelt_accents(pairs: list[tuple[str, str]]) -> dict[int, str]:
@@ -63,7 +67,8 @@ class Guesser:
             self._fronts = Analogies((form[::-1], own, front) for form, own, front, _ in scripts)
         cuts = {back[0] for *_, back in scripts}
         self._endings = {cut[start:] for cut in cuts for start in range(len(cut) + 1)}
-        self._patterns = Counter(map(_accents, known.values()))
+        traits = [_traits(lemma.lower()) for lemma in known.values()]
+        self._traits = [Counter(own[at] for own in traits) for at in range(len(_IF_UNLIKE))]
         self._respelt = _respelt_accents([(form, lemma) for form, _, lemma in words])
 
     def __call__(self, form: str, details: str) -> str:
@@ -83,20 +88,24 @@ class Guesser:
         return max(scores, key=scores.__getitem__, default=form)
 
     def _weighed(self, lemma: str) -> tuple[str, float]:
-        """Favour a known lemma, and after it one that is accented as known lemmas are."""
+        """Favour a known lemma, and after it one that is accented and ends as known ones do."""
         if known := self._known.get(bare(lemma)):
             return known.lower(), _KNOWN
         if not lemma.isascii():
             lemma = unicodedata.normalize(
                 "NFC", unicodedata.normalize("NFD", lemma).translate(self._respelt)
             )
-        count = self._patterns[_accents(lemma)]
-        return lemma, (count + _NEW_PATTERN) / (count + 1)
+        weight = 1.0
+        for counts, trait, if_new in zip(self._traits, _traits(lemma), _IF_UNLIKE, strict=True):
+            weight *= (counts[trait] + if_new) / (counts[trait] + 1)
+        return lemma, weight
 
     def _of_same_stem(self, form: str) -> Iterator[tuple[str, str]]:
         """Find known forms that differ from this one by an ending. Yield its own, and the lemma."""
         place = bisect_left(self._forms, form)
         for other in self._forms[max(0, place - 1) : place + 1]:
-            stem = shared_start(form, other)
-            if stem >= _SHORTEST_STEM and {form[stem:], other[stem:]} <= self._endings:
-                yield form[stem:], self._lemmas[other]
+            stem, lemma = shared_start(form, other), self._lemmas[other]
+            # What `wagers` keeps in its lemma is no ending, so that is not the lemma of `wages`.
+            inflected = shared_start(other, bare(lemma)) <= stem >= _SHORTEST_STEM
+            if inflected and {form[stem:], other[stem:]} <= self._endings:
+                yield form[stem:], lemma
