@@ -6,25 +6,14 @@ gives the words as they are written in their place, and a note on standard error
 
 import argparse
 import csv
-import json
 import sys
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import tensorvine as tv
 
 ROLES = ("subject", "verb", "object")
-
-
-def records(path: Path) -> Iterator[tuple[Any, str]]:
-    with path.open(encoding="utf-8-sig", newline="") as lines:
-        is_csv = path.suffix.lower() == ".csv"
-        for record in (
-            csv.DictReader(lines) if is_csv else map(json.loads, filter(str.strip, lines))
-        ):
-            yield record["id"], record["text"]
 
 
 def dependents(sentence: tv.Sentence, word: tv.Word, *relations: str) -> list[tv.Word]:
@@ -58,7 +47,7 @@ def main() -> None:
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(["id", *[role + part for role in ROLES for part in ("", "_start", "_end")]])
     lacks_lemmas = False
-    for document in tv.load(arguments.model).pipe(records(arguments.records)):
+    for document in tv.load(arguments.model).pipe(tv.read_records(arguments.records)):
         for sentence in document.sentences:
             for triple in triples(sentence):
                 row = [document.id]
@@ -71,4 +60,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except tv.UserError as error:
+        sys.exit(f"error: {error}")

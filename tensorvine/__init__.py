@@ -8,6 +8,7 @@ from tensorvine.errors import UserError
 
 if TYPE_CHECKING:
     from tensorvine import compat, constraints, contraction, pictures, plots, semirings
+    from tensorvine.corpus.records import read_records
     from tensorvine.distributions import (
         Cell,
         Grammar,
@@ -53,6 +54,7 @@ __all__ = [
     "read_brackets",
     "read_conllu",
     "read_documents",
+    "read_records",
     "semirings",
 ]
 
@@ -63,6 +65,7 @@ _HOMES = {
     **dict.fromkeys(["Document", "Sentence", "Word", "Phrase"], "treebank"),
     **dict.fromkeys(["read_brackets", "read_conllu", "read_documents"], "treebank"),
     "load": "inference.model",
+    "read_records": "corpus.records",
 }
 
 

@@ -4,8 +4,11 @@ spaCy imports this module whenever it makes a pipeline, so the parser is importe
 """
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -28,6 +31,7 @@ from tensorvine.treebank import Document, Sentence, Word, nominals
 from tensorvine.treebank.files import StrPath, read_text
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.offsets import recorded_offsets
+from tensorvine.treebank.records import from_text
 from tensorvine.treebank.walking import depths_of
 
 if TYPE_CHECKING:
@@ -39,6 +43,7 @@ __all__ = ["load"]
 # An empty `Doc` carries a text to the component under this key of its `user_data`.
 _WAITING_TEXT = "tensorvine.text"
 _EXCEPTIONS = "tokenizer-exceptions.json"
+_INITIALS = re.compile(r"(?:[^\W\d_]{1,2}\.){2,}")
 
 
 def load(
@@ -118,6 +123,7 @@ class SpacyComponent:
 
     def _parse_tokens(self, docs: list[Doc]) -> None:
         """Annotate docs in place. A doc whose sentences are not marked is one sentence."""
+        self._adopt([doc for doc in docs if doc.vocab is not self._vocab])
         spans = [
             span
             for doc in docs
@@ -132,10 +138,24 @@ class SpacyComponent:
                 found[id(token.doc)][token.i] = _token([word], word, head.i)
         for doc in docs:
             forms, spaces = [token.text for token in doc], [bool(t.whitespace_) for t in doc]
-            parsed = _annotated(self._vocab, forms, spaces, found[id(doc)])
+            parsed = _annotated(doc.vocab, forms, spaces, found[id(doc)])
             columns = ["POS", "TAG", "MORPH", "HEAD", "DEP"]
             columns += ["LEMMA"] * parsed.has_annotation("LEMMA")
             doc.from_array(columns, parsed.to_array(columns))  # type: ignore[arg-type]
+
+    def _adopt(self, docs: list[Doc]) -> None:
+        """Give sentences and UD's noun chunks to the docs of a pipeline that has sourced us.
+
+        spaCy calls no factory for `add_pipe(source=...)`, so that pipeline keeps its tokenizer.
+        """
+        for doc in docs:
+            doc.vocab.get_noun_chunks = doc.noun_chunks_iterator = noun_chunks  # type: ignore[assignment,attr-defined]
+        uncut = [doc for doc in docs if not doc.has_annotation("SENT_START")]
+        documents = self.model.pipe([doc.text for doc in uncut]) if uncut else iter(())
+        for doc, document in zip(uncut, documents, strict=True):
+            starts = {sentence.start for sentence in document.sentences[1:]}
+            for token in doc[1:]:
+                token.is_sent_start = token.idx in starts
 
     def open(self, path: StrPath | None, exceptions: "GivenExceptions | None" = None) -> None:
         from tensorvine.inference import folders, model  # noqa: PLC0415
@@ -187,8 +207,13 @@ class SpacyComponent:
 class SpacyTokenizer(DummyTokenizer):
     """Gives `make_doc` the model's tokens. They come parsed, as the parser ends the sentences."""
 
-    def __init__(self, vocab: Vocab, component: SpacyComponent) -> None:
-        self.vocab, self._component = vocab, component
+    def __init__(self, vocab: Vocab, component: SpacyComponent, replaced: Any) -> None:
+        self.vocab, self._component, self._replaced = vocab, component, replaced
+
+    def to_disk(self, path: StrPath, **options: Any) -> None:
+        """Save the tokenizer that the config names, for a load that excludes our component."""
+        if hasattr(self._replaced, "to_disk"):
+            self._replaced.to_disk(path, **options)
 
     def __call__(self, text: str) -> Doc:
         return next(self.pipe([text]))
@@ -210,7 +235,7 @@ def make_component(
 ) -> SpacyComponent:
     """Make the component, and give the pipeline its tokenizer, noun chunks and batching."""
     component = SpacyComponent(nlp.vocab, model, device, overrides)
-    nlp.tokenizer = SpacyTokenizer(nlp.vocab, component)
+    nlp.tokenizer = SpacyTokenizer(nlp.vocab, component, nlp.tokenizer)
     nlp.vocab.get_noun_chunks = noun_chunks  # type: ignore[assignment]  # spaCy's stub is wrong
     nlp.pipe = partial(_batched_pipe, nlp)  # type: ignore[method-assign]
     return component
@@ -224,14 +249,18 @@ def _batched_pipe(
     If our component is the first to run, the texts reach it unparsed, in whichever process.
     """
 
-    def waiting(text: Any) -> Any:
-        if isinstance(text, str) and len(text) <= nlp.max_length:
-            return Doc(nlp.vocab, user_data={_WAITING_TEXT: str(text)})
-        return text
-
     running = [own for name, own in nlp.pipeline if name not in options.get("disable", ())]
-    is_ours = isinstance(nlp.tokenizer, SpacyTokenizer)
-    if is_ours and running and isinstance(running[0], SpacyComponent):
+    is_first = bool(running) and isinstance(running[0], SpacyComponent)
+    positions = count()
+
+    def waiting(text: Any) -> Any:
+        position = next(positions)
+        if not isinstance(text, str) or len(text) > nlp.max_length:
+            return text
+        from_text(text, None, f"the text at position {position}")  # A batch does not know that.
+        return Doc(nlp.vocab, user_data={_WAITING_TEXT: str(text)}) if is_first else text
+
+    if isinstance(nlp.tokenizer, SpacyTokenizer):
         texts = ((waiting(text), own) for text, own in texts) if as_tuples else map(waiting, texts)
     spacys_own: Any = type(nlp).pipe
     yield from spacys_own(nlp, texts, as_tuples=as_tuples, **options)
@@ -277,8 +306,9 @@ def _as_doc(vocab: Vocab, document: Document) -> Doc:
             spaces.append(False)
 
     found, done = {}, 0
+    abbreviations = spacy.util.get_lang_class(vocab.lang or "xx").Defaults.tokenizer_exceptions
     for sentence in document.sentences:
-        groups = _groups(sentence)
+        groups = _with_periods(_groups(sentence), text, abbreviations)
         places = []  # of each word's token
         for words, _, start, end in groups:
             add_gap(text[done:start])
@@ -293,7 +323,10 @@ def _as_doc(vocab: Vocab, document: Document) -> Doc:
     return _annotated(vocab, forms, spaces, found)
 
 
-def _groups(sentence: Sentence) -> list[tuple[list[Word], Any, Any, Any]]:
+_Group = tuple[list[Word], Any, Any, Any]
+
+
+def _groups(sentence: Sentence) -> list[_Group]:
     """Return each spaCy token's words, the highest of them in the tree, its start and its end.
 
     A token must be a stretch of the text, so a multiword token such as `du` stays whole.
@@ -307,6 +340,25 @@ def _groups(sentence: Sentence) -> list[tuple[list[Word], Any, Any, Any]]:
             top = min(range(token.first, token.last + 1), key=depths.__getitem__)
             groups[inside] = [(words, sentence.words[top], start, end)]
     return groups
+
+
+def _with_periods(groups: list[_Group], text: str, abbreviations: Container[str]) -> list[_Group]:
+    """Keep an abbreviation's period in its token, as spaCy does, though UD splits a last one off.
+
+    Otherwise the pattern `Apple Inc.` would have other tokens than the same words in a sentence.
+    """
+    joined: list[_Group] = []
+    for group in groups:
+        _, period, start, end = group
+        if joined and text[start:end] == "." and joined[-1][3] == start:
+            words, top, first, _ = joined[-1]
+            form = text[first:end]
+            is_short = form in abbreviations or _INITIALS.fullmatch(form)
+            if is_short and period.head and all(own[1].head != period.id for own in groups):
+                joined[-1] = [*words, replace(period, lemma="_")], top, first, end
+                continue
+        joined.append(group)
+    return joined
 
 
 def _token(words: list[Word], top: Word, head: int) -> _SpacyToken:

@@ -134,6 +134,26 @@ def test_matchers_displacy_and_docbin(nlp):
     assert next(again[0].noun_chunks).text == "Bob's dog"
 
 
+def test_patterns_may_end_in_a_period():
+    nlp, names = tensorvine.spacy.load(), ["Apple Inc.", "Ph.D.", "U.S."]
+    nlp.add_pipe("entity_ruler").add_patterns([{"label": "X", "pattern": own} for own in names])
+    phrases = PhraseMatcher(nlp.vocab)
+    phrases.add("X", list(map(nlp.make_doc, names)))
+    doc = nlp("Apple Inc. hired a Ph.D. from the U.S. last year. She left Apple Inc.")
+    assert [span.text for span in doc.ents] == [*names, names[0]]
+    assert [span.text for span in phrases(doc, as_spans=True)] == [*names, names[0]]
+
+
+def test_it_is_sourced_and_excluded(nlp, tmp_path):
+    other = spacy.blank("en")
+    other.add_pipe("tensorvine", source=nlp)
+    doc = other(TEXT)
+    assert [span.root.text for span in doc.sents] == ["chased", "run"]
+    assert [chunk.text for chunk in doc.noun_chunks] == ["Bob's dog", "the old cat", "It"]
+    nlp.to_disk(tmp_path)
+    assert [t.text for t in spacy.load(tmp_path, exclude=["tensorvine"])("Go!")] == ["Go", "!"]
+
+
 def test_given_tokens_are_kept(nlp):
     words = ["New York", "sleeps", "\n", "We", "eat", "figs"]
     doc = Doc(nlp.vocab, words, sent_starts=[True, False, False, True, False, False])
@@ -181,6 +201,8 @@ def test_mistakes_are_named(nlp, model, tmp_path):
         tensorvine.spacy.load(model)
     with pytest.raises(tv.UserError, match="no such folder"):
         tensorvine.spacy.load(tmp_path / "missing")
+    with pytest.raises(tv.UserError, match="position 3: found a NUL"):
+        list(nlp.pipe(["Go."] * 3 + ["\0"], batch_size=2))
     with pytest.raises(ValueError, match="E1041"):
         list(nlp.pipe(["Go.", None]))
     with pytest.raises(ValueError, match="E088"):

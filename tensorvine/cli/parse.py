@@ -1,4 +1,5 @@
 import sys
+import warnings
 from contextlib import nullcontext
 from enum import StrEnum
 from functools import partial
@@ -106,6 +107,12 @@ def parse(
         fields=Fields(text_field, id_field),
         to=_READ[to] if to else None,
     )
+    if (
+        to is None
+        and ray is None
+        and {".jsonl", ".ndjson", ".json"} & {*Path(output).suffixes[-2:]}
+    ):
+        warnings.warn(f"{output} will not hold JSON; --to jsonl writes that", stacklevel=1)
     # A bar would be drawn into parses that go to the same terminal.
     bars = output != STANDARD_STREAM or not sys.stdout.isatty()
     reader = Reader(ConsoleReporter(skip_invalid=skip_invalid, bars=bars), encoding)

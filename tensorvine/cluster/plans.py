@@ -44,8 +44,9 @@ class Extent(NamedTuple):
 
     def _pieces(self) -> Iterator[str]:
         digest, skip, left = hashlib.sha256(), self.skip, self.length
-        for _, whole in bookmarked_pieces(self.path, self.encoding, self.bookmark):
-            piece = whole[skip : skip + left]
+        for _, whole in bookmarked_pieces(self.path, self.encoding, self.bookmark, keep_crlf=True):
+            text = whole if _keeps_crlf(self.start) else whole.replace("\r", "")
+            piece = text[skip : skip + left]
             digest.update(_bytes(piece))
             yield piece
             skip, left = 0, left - len(piece)
@@ -61,6 +62,21 @@ class Extent(NamedTuple):
 Shard = list[Extent]
 
 
+class _Mark(NamedTuple):
+    """Where a piece of a file starts."""
+
+    bookmark: int
+    characters: int
+    returns: int  # how many of those are the CR of a CRLF
+
+    def offset(self, start: PartStart) -> int:
+        return self.characters - self.returns * (not _keeps_crlf(start))
+
+
+def _keeps_crlf(start: PartStart) -> bool:
+    return bool(start.layout and start.layout.table)
+
+
 def plan(
     paths: Sequence[str],
     formats: Formats,
@@ -72,7 +88,7 @@ def plan(
     for path in files:
         if path == STANDARD_STREAM or not Path(path).is_file():
             raise UserError("--ray needs files that workers can open, not a stream", path)
-    marks: deque[tuple[int, int]] = deque()
+    marks: deque[_Mark] = deque()
     advance = reader.reporter.bar("sharding", total_size(files))
     read = partial(_marking, encoding=reader.encoding, marks=marks, advance=advance)
     opened = with_formats(files, read, formats, reader.reporter, documents)
@@ -83,25 +99,23 @@ def plan(
 def _marking(
     path: StrPath,
     encoding: str | None,
-    marks: deque[tuple[int, int]],
+    marks: deque[_Mark],
     advance: Callable[[float], None],
 ) -> Iterator[str]:
-    """Yield a file's pieces, and add the offset and bookmark of each to `marks`."""
+    """Yield a file's pieces, and add the start of each to `marks`."""
     marks.clear()
-    offset = 0
-    for bookmark, piece in bookmarked_pieces(path, encoding):
-        marks.append((offset, bookmark))
-        offset += len(piece)
+    characters = returns = 0
+    for bookmark, piece in bookmarked_pieces(path, encoding, keep_crlf=True):
+        marks.append(_Mark(bookmark, characters, returns))
+        characters, returns = characters + len(piece), returns + piece.count("\r")
         advance(len(piece))
         yield piece
 
 
-def _extent(
-    start: PartStart, pieces: Iterable[str], marks: deque[tuple[int, int]], reader: Reader
-) -> Extent:
-    while len(marks) > 1 and marks[1][0] <= start.offset:
+def _extent(start: PartStart, pieces: Iterable[str], marks: deque[_Mark], reader: Reader) -> Extent:
+    while len(marks) > 1 and marks[1].offset(start) <= start.offset:
         marks.popleft()
-    (offset, bookmark), digest, length = marks[0], hashlib.sha256(), 0
+    mark, digest, length = marks[0], hashlib.sha256(), 0
     for piece in pieces:
         digest.update(_bytes(piece))
         length += len(piece)
@@ -110,8 +124,8 @@ def _extent(
             f"{start.source}:{start.line}: one worker must take {length:,} characters from here, "
             "as no paragraph, sentence or document ends in most of them"
         )
-    path, skip = Path(start.source).absolute(), start.offset - offset
-    return Extent(start, path, reader.encoding, bookmark, skip, length, digest.hexdigest())
+    path, skip = Path(start.source).absolute(), start.offset - mark.offset(start)
+    return Extent(start, path, reader.encoding, mark.bookmark, skip, length, digest.hexdigest())
 
 
 def fingerprint(shards: Iterable[Shard]) -> str:

@@ -9,13 +9,13 @@ from tensorvine.errors import UserError
 from tensorvine.treebank import Sentence, blocks, json_lines, tables
 from tensorvine.treebank.blocks import LONG_LINE, Block
 from tensorvine.treebank.documents import NEW_DOCUMENT, read_id
-from tensorvine.treebank.encodings import BYTE_ORDER_MARK
+from tensorvine.treebank.encodings import BYTE_ORDER_MARK, WrongKindError
 from tensorvine.treebank.layouts import Layout
 from tensorvine.treebank.records import Record
 from tensorvine.treebank.sections import Part, PartStart
 
 
-def read_records(part: Part, options: DocumentOptions, reporter: Reporter) -> Iterator[Record]:
+def documents_of(part: Part, options: DocumentOptions, reporter: Reporter) -> Iterator[Record]:
     """Stream the valid documents of raw text."""
     start, pieces = part
     if start.layout is None:
@@ -52,11 +52,7 @@ def _of_lines(
         try:
             Block([text], start.source, line).check()
         except UserError as error:
-            if not reporter.skip_invalid:
-                raise
-            reporter.skip(str(error))
-            # Each line has its answer, so that no client waits for one in vain.
-            record = record._replace(text=None, sentences=[], error=str(error))
+            record = _skipped(record, error, start, reporter)
         yield record
 
 
@@ -65,12 +61,16 @@ def _of_json(
 ) -> Iterator[Record]:
     for marked, line, _ in _lines(start, pieces):
         if (text := marked.lstrip(BYTE_ORDER_MARK)).strip():
-            with reporter.skipping():
+            try:
                 Block([text], start.source, line).check()
                 try:
                     found = json_lines.read_record(text, options.fields)
                 except UserError as error:
                     raise UserError(str(error), start.source, line) from None
+            except UserError as error:
+                bad = _record(json_lines.id_of(text, options.fields), None, start, line, options)
+                yield from [_skipped(bad, error, start, reporter)] * options.whole
+            else:
                 yield _record(*found, start, line, options)
 
 
@@ -79,19 +79,32 @@ def _of_table(
 ) -> Iterator[Record]:
     table = start.layout and start.layout.table
     if not table:
-        if any(piece.strip(' \t\n,;"') for piece in pieces):
+        if any(piece.strip(' \t\r\n,;"') for piece in pieces):
             raise UserError("expected a header in the first 40 rows", start.source)
         return
     text_place, id_place = options.fields.find(table.names)
     for row in tables.rows(pieces, table.delimiter, start.line):
-        with reporter.skipping():
+        try:
             if (cells := table.cells(row, start.source)) is None:
                 continue
             if len(cells) <= text_place:
                 problem = f"the row ends before the column {table.names[text_place]!r}"
                 raise UserError(problem, start.source, row.line)
+        except WrongKindError:
+            raise  # All the rows after it would be misread.
+        except UserError as error:
+            bad = _record(None, None, start, row.line, options)
+            yield from [_skipped(bad, error, start, reporter)] * options.whole
+        else:
             record_id = cells[id_place] if id_place is not None and id_place < len(cells) else None
             yield _record(record_id or None, cells[text_place], start, row.line, options)
+
+
+def _skipped(record: Record, error: UserError, start: PartStart, reporter: Reporter) -> Record:
+    """Raise a record's error, or return what holds its place, so that no client waits in vain."""
+    with reporter.skipping():
+        raise UserError(f"{error}{start.layout.advice if start.layout else ''}") from None
+    return record._replace(text=None, sentences=[], error=str(error))
 
 
 def _lines(start: PartStart, pieces: Iterable[str]) -> Iterator[tuple[str, int, int]]:

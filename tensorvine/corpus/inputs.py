@@ -9,13 +9,20 @@ from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.encodings import WrongKindError
-from tensorvine.treebank.fields import Fields, places_of
-from tensorvine.treebank.files import STANDARD_STREAM, StrPath, files_of, reported, source_name
+from tensorvine.treebank.fields import Fields
+from tensorvine.treebank.files import (
+    STANDARD_STREAM,
+    StrPath,
+    files_of,
+    reported,
+    source_name,
+    without_cr,
+)
 from tensorvine.treebank.formats import READINGS, Format, detect, peek
+from tensorvine.treebank.headers import find_header, holds_header
 from tensorvine.treebank.layouts import Layout, detect_layout, file_layout
-from tensorvine.treebank.pauses import ends_sentence
+from tensorvine.treebank.pauses import Paused, ends_sentence
 from tensorvine.treebank.sections import Part, PartStart
-from tensorvine.treebank.tables import find_table
 from tensorvine.treebank.unsupported import markup_name, table_problem
 
 
@@ -24,6 +31,7 @@ class Formats(NamedTuple):
 
     accepted: Sequence[Format]
     given: Format | None = None
+    advice: str = ""  # on how the command could read raw text, if it does not accept it
 
     @property
     def guessed(self) -> bool:
@@ -39,9 +47,12 @@ class DocumentOptions(NamedTuple):
     detects: bool = False  # whether to look for records
     whole: bool = False  # whether the output has a line for each, so that none may be cut
     named: bool = False  # whether the input is several files or a folder
+    expects: bool = False  # whether the user has said that there are records, as by naming a field
 
     def layout_of(self, opening: Block) -> Layout | None:
-        return detect_layout(opening, self.fields) if self.detects else self.layout
+        if not self.detects:
+            return self.layout
+        return detect_layout(opening, self.fields, expected=self.expects)
 
 
 NO_DOCUMENTS = DocumentOptions()
@@ -77,7 +88,8 @@ def with_formats(
     """Open each file in turn, and detect its format, which must be an accepted one.
 
     If the reporter skips what is invalid, pictures and their like are left out, unless there is
-    nothing else. With `alike`, every file must have the format of the first.
+    nothing else. With `alike`, every file must have the format of the first. `read` must keep
+    CRLF, which only a table's pieces go on to hold, so that offsets fit a cell as it was given.
     """
     skipped, markups = 0, set[str]()
     for file in files:
@@ -85,9 +97,13 @@ def with_formats(
             suffices = partial(_suffices, formats, documents)
             opening, pieces = peek(read(file), source_name(file), suffices)
             layout = documents.layout_of(opening)
-            records = file_layout(layout, opening, documents.fields) if layout else None
+            if layout and formats.given == Format.PARTIAL:
+                problem = f"this looks like {layout}, but --keep-phrases reads bracketed lines"
+                raise WrongKindError(f"{problem}; --from partial reads it so", opening.source)
+            fields, guessed = documents.fields, documents.detects and not documents.expects
+            records = file_layout(layout, opening, fields, guessed=guessed) if layout else None
             given = Format.TEXT if layout else formats.given
-            found = given or _detected(opening, formats.accepted, reporter, markups)
+            found = given or _detected(opening, formats, reporter, markups)
         except WrongKindError as error:
             skipped += 1
             if not reporter.skip_invalid or skipped == len(files):
@@ -98,7 +114,31 @@ def with_formats(
         if not (layout and documents.detects):
             found = _accepted(found, opening, formats, reporter)
         formats = Formats([found]) if alike else formats
+        reporter.units.add("record" if layout and layout.has_fields else "sentence")
+        pieces = pieces if records and records.table else without_cr(pieces)
+        is_prose = found in (Format.TEXT, Format.TOKENS) and not layout
+        if is_prose and documents.detects and holds_header(opening, documents.fields):
+            reporter.say(
+                f"warning: {opening.source} holds a table, and all of it is parsed as words; "
+                f"--from csv reads its records, and --from {found} silences this"
+            )
+        if documents.whole and found == Format.TEXT and not (layout or formats.given):
+            pieces = _noting_a_pause(pieces, reporter)
         yield PartStart(opening.source, found, layout=records), pieces
+
+
+def _noting_a_pause(pieces: Iterator[str], reporter: Reporter) -> Iterator[str]:
+    """Tell a client that waits for an answer why none comes."""
+    for piece in pieces:
+        if isinstance(piece, Paused):
+            reporter.say(
+                "note: with --to jsonl, running text is one document, and is answered at its end; "
+                "--from lines or --from paragraphs answers each line"
+            )
+        yield piece
+        if isinstance(piece, Paused):
+            break
+    yield from pieces
 
 
 def _suffices(formats: Formats, documents: DocumentOptions, opening: Block) -> bool:
@@ -108,10 +148,12 @@ def _suffices(formats: Formats, documents: DocumentOptions, opening: Block) -> b
     """
     layout, lines = documents.layout_of(opening), opening.lines
     if layout == Layout.CSV:
-        table = find_table(opening, documents.fields)
-        if table is None or places_of(documents.fields.text_name, table.names):
-            return table is not None
-        return len(table.names) > 1 and table.fit(opening)[0] > 0
+        # A row that lacks the field may be a title, until a line of several cells follows it.
+        header = find_header(opening, documents.fields)
+        if header is None or header.names_text:
+            return header is not None
+        table = header.table
+        return any(table.delimiter in line for line in lines[table.line - opening.line + 1 :])
     if layout == Layout.JSONL:
         return bool(lines)
     if formats.given or not all(map(str.strip, lines)):
@@ -123,10 +165,9 @@ def _suffices(formats: Formats, documents: DocumentOptions, opening: Block) -> b
     return detect(opening, prose=True) != Format.TEXT
 
 
-def _detected(
-    opening: Block, accepted: Sequence[Format], reporter: Reporter, warned_of: set[str]
-) -> Format:
+def _detected(opening: Block, formats: Formats, reporter: Reporter, warned_of: set[str]) -> Format:
     """Detect a format, and see that no table or markup passes for plain words unremarked."""
+    accepted = formats.accepted
     found = detect(opening, prose=Format.TEXT in accepted)
     if found != Format.TEXT:
         return found
@@ -138,7 +179,7 @@ def _detected(
     markup = markup_name(opening.lines)
     if markup and found not in accepted:
         problem = f"the input looks like text in {markup}, but this needs {_described(accepted)}"
-        raise WrongKindError(problem, opening.source, opening.line)
+        raise WrongKindError(problem + formats.advice, opening.source, opening.line)
     if markup and markup not in warned_of:
         warned_of.add(markup)
         reporter.say(
@@ -149,7 +190,7 @@ def _detected(
 
 
 def _accepted(found: Format, opening: Block, formats: Formats, reporter: Reporter) -> Format:
-    accepted, given = formats
+    accepted, given, advice = formats
     if found in accepted:
         return found
     if not opening.lines:
@@ -160,10 +201,10 @@ def _accepted(found: Format, opening: Block, formats: Formats, reporter: Reporte
         return accepted[0]
     opening.check()
     problem = f"the input {'is' if given else 'looks like'} {found}"
-    raise UserError(
-        f"{problem}, but this needs {_described(accepted)}", opening.source, opening.line
-    )
+    problem += f", but this needs {_described(accepted)}{advice * (found == Format.TEXT)}"
+    raise UserError(problem, opening.source, opening.line)
 
 
 def _described(accepted: Sequence[Format]) -> str:
-    return "; or ".join(READINGS[each].description for each in accepted)
+    names = (READINGS[own].description if own in READINGS else "raw text" for own in accepted)
+    return "; or ".join(names)

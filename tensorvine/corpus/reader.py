@@ -85,7 +85,7 @@ class Reader:
         return first[0].format, chain.from_iterable(starmap(_blocks, chain([first], parts)))
 
     def _opener(self, advance: Advance | None) -> Callable[..., Iterator[str]]:
-        return partial(read_pieces, encoding=self.encoding, advance=advance)
+        return partial(read_pieces, encoding=self.encoding, advance=advance, keep_crlf=True)
 
 
 def read(part: Part, formats: Formats, reporter: Reporter) -> Content:

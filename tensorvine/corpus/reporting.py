@@ -16,15 +16,19 @@ class Reporter:
     def __init__(self, *, skip_invalid: bool = False) -> None:
         self.skip_invalid = skip_invalid
         self.skipped = self.kept = self.skipped_files = 0
+        self.units: set[str] = set()  # what the files so far are made of: sentences or records
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self.skipped:
-            self.say(f"skipped {self.skipped} invalid sentence{'s' * (self.skipped > 1)}")
+            self.say(f"skipped {self.skipped} invalid {self._unit('s' * (self.skipped > 1))}")
         if self.skipped_files:
             self.say(f"skipped {self.skipped_files} file{'s' * (self.skipped_files > 1)}")
+
+    def _unit(self, ending: str = "") -> str:
+        return " or ".join(unit + ending for unit in sorted(self.units or ["sentence"]))
 
     def say(self, message: str) -> None:
         """Tell the user something."""
@@ -79,7 +83,7 @@ class Reporter:
         skipped, kept = self.skipped, self.kept
         yield
         if self.skipped > skipped and self.kept == kept:
-            raise UserError("every sentence is invalid", ", ".join(map(str, paths)))
+            raise UserError(f"every {self._unit()} is invalid", ", ".join(map(str, paths)))
 
 
 class ConsoleReporter(Reporter):

@@ -9,13 +9,17 @@ from tensorvine.treebank import Sentence, Word
 from tensorvine.treebank.text import Passage
 
 
-def borrowed_segmenter(parser: Parser, lender: Parser) -> pipeline.Segment:
-    """Return the lender's way to segment. It also parses, for a model that needs tags or heads."""
+def takes_bare_words(parser: Parser) -> bool:
     try:
         parser.check(Sentence([Word("word")]))
     except UserError:
-        pass
-    else:
+        return False
+    return True
+
+
+def borrowed_segmenter(parser: Parser, lender: Parser) -> pipeline.Segment:
+    """Return the lender's way to segment. It also parses, for a model that needs tags or heads."""
+    if takes_bare_words(parser):
         return lender.segment
 
     def annotated(

@@ -7,12 +7,13 @@ from itertools import chain, count, groupby
 from pathlib import Path
 from typing import NamedTuple
 
-from tensorvine.corpus.documents import as_records, read_records
+from tensorvine.corpus.documents import as_records, documents_of
 from tensorvine.corpus.inputs import DocumentOptions, Formats
 from tensorvine.corpus.reader import Content, RawText, Reader, read
 from tensorvine.corpus.reporting import Reporter
 from tensorvine.errors import UserError
 from tensorvine.inference import pipeline
+from tensorvine.inference.borrowing import takes_bare_words
 from tensorvine.inference.documents import Parsed, parse_records
 from tensorvine.inference.model import Model
 from tensorvine.parsers.base import Request
@@ -52,14 +53,22 @@ def checked_command(
     model.check_request(request)
     found = Format.TEXT if isinstance(given, Layout) else given
     accepted = (Format.TEXT,) if found == Format.TEXT and model.takes_text else model.reads
+    if not (found or Format.TEXT in accepted or takes_bare_words(model.parser)):
+        accepted = tuple(own for own in accepted if own != Format.TOKENS)
+    detects, has_fields = model.takes_text and not found, fields != Fields()
     if request.keep_phrases:
-        if found in (Format.TEXT, Format.CONLLU) or fields != Fields():
+        if found not in (None, Format.PARTIAL, Format.BRACKETS) or has_fields:
             raise UserError("--keep-phrases reads partly bracketed lines, and no other format")
         found, accepted = Format.PARTIAL, (Format.PARTIAL,)
+    elif found == Format.PARTIAL:
+        raise UserError("--from partial needs --keep-phrases, and a spans or pcfg model")
+    advice = "; --tokenizer en has the English model tokenize and tag raw text and records"
+    formats = Formats(
+        accepted, found, "; --from text reads raw text" if model.takes_text else advice
+    )
     named = len(paths) > 1 or any(map(is_folder, paths))
-    detects = model.takes_text and not found
-    documents = DocumentOptions(layout, fields, detects, to == Layout.JSONL, named)
-    return ParseCommand(request, Formats(accepted, found), documents, to or model.parser.trees)
+    documents = DocumentOptions(layout, fields, detects, to == Layout.JSONL, named, has_fields)
+    return ParseCommand(request, formats, documents, to or model.parser.trees)
 
 
 def parse_files(
@@ -110,7 +119,7 @@ class SectionParser(NamedTuple):
             goes_on, pieces = bool(piece.partition("\n")[0].strip()), chain([piece], pieces)
         content: Content = read((start, pieces), command.formats, reporter)
         if start.layout:
-            lines = read_records(part, command.documents, reporter)
+            lines = documents_of(part, command.documents, reporter)
             content = RawText(chain.from_iterable(map(Record.passages, lines)))
         sentences = pipeline.segment(
             model.parser, [content], command.request, reporter, ids, model.segment
@@ -131,7 +140,7 @@ class SectionParser(NamedTuple):
         model, command, reporter, _ = self
         content = read(part, command.formats, reporter)
         if isinstance(content, RawText):
-            return read_records(part, command.documents, reporter)
+            return documents_of(part, command.documents, reporter)
         valid = reporter.valid(content, partial(model.parser.check, request=command.request))
         records = as_records(valid, part[0], command.documents)
         return (

@@ -64,10 +64,8 @@ class TokenizedText(NamedTuple):
         for span, lasts in zip(self.spans, cuts, strict=True):
             passage = span.passage
             for first, last in pairwise([span.first, *lasts]):
-                comments = []
-                if span.is_first and first == span.first:
-                    comments = [*passage.comments, *["# newpar"] * passage.opens_paragraph]
-                comments.append(f"# sent_id = {next(ids)}")
+                opens = span.is_first and first == span.first and passage.opens_paragraph
+                comments = [*["# newpar"] * opens, f"# sent_id = {next(ids)}"]
                 yield self.tokens.sentence(first, last, comments, passage.source)
 
     def _likely_ends(self) -> Iterator[list[int]]:

@@ -75,18 +75,37 @@ def parse_block(block: Block) -> Sentence:
     return sentence
 
 
+class GrowingTree:
+    """The words and phrases that a block's brackets have given so far."""
+
+    def __init__(self, block: Block) -> None:
+        block.check()
+        self._block, self.text = block, "\n".join(block.lines)
+        self.words: list[Word] = []
+        self.phrases: list[Phrase] = []
+        self.unclosed: list[tuple[int, int]] = []  # each open phrase's index and place in the text
+
+    def error(self, problem: str, place: int) -> UserError:
+        line = self._block.line + self.text.count("\n", 0, place)
+        return UserError(problem, self._block.source, line)
+
+    def open(self, label: str, place: int) -> None:
+        self.unclosed.append((len(self.phrases), place))
+        self.phrases.append(Phrase(label, len(self.words), len(self.words)))
+
+    def close(self, advice: str = "") -> None:
+        index, place = self.unclosed.pop()
+        label, first, _ = self.phrases[index]
+        if first == len(self.words):
+            raise self.error(f"the brackets ({label[:20]}) hold no word{advice}", place)
+        self.phrases[index] = Phrase(label, first, len(self.words) - 1)
+
+
 def parse_tree(block: Block) -> Sentence:
     """Parse a tree, and keep its traces. An empty, TOP or ROOT top label is not a phrase."""
-    block.check()
-    text = "\n".join(block.lines)
-    words: list[Word] = []
-    phrases: list[Phrase] = []
-    unclosed: list[tuple[int, int]] = []  # each open phrase's index, and its place in the text
-
-    def error(problem: str, place: int) -> UserError:
-        return UserError(problem, block.source, block.line + text.count("\n", 0, place))
-
-    for token in _TOKEN.finditer(text):
+    tree = GrowingTree(block)
+    words, phrases, unclosed, error = tree.words, tree.phrases, tree.unclosed, tree.error
+    for token in _TOKEN.finditer(tree.text):
         tag, form, label = token.groups()
         if words and not unclosed:
             problem = f"unbalanced brackets: found {token[0][:20]!r} after the tree's last ')'"
@@ -105,18 +124,13 @@ def parse_tree(block: Block) -> Sentence:
                 raise error(f"the brackets nest more than {DEEPEST:,} deep", token.start())
             if not label and unclosed and phrases[unclosed[-1][0]].label:
                 raise error("unbalanced brackets, or a phrase with no label", token.start())
-            unclosed.append((len(phrases), token.start()))
-            phrases.append(Phrase(label, len(words), len(words)))
+            tree.open(label, token.start())
         elif token[0] != ")":
             raise error(f"expected a word as (TAG word), found {token[0][:20]!r}", token.start())
         elif not unclosed:
             raise error("unbalanced brackets: this ')' closes nothing", token.start())
         else:
-            index, place = unclosed.pop()
-            label, first, _ = phrases[index]
-            if first == len(words):
-                raise error(f"the brackets ({label[:20]}) hold no word", place)
-            phrases[index] = Phrase(label, first, len(words) - 1)
+            tree.close()
     if unclosed or not words:
         raise error(f"unbalanced brackets: the tree that starts here lacks {len(unclosed)} ')'", 0)
 

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tensorvine.treebank.conllu import read_conllu
+from tensorvine.treebank.dialects import HEADER
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.offsets import recorded_offsets
 from tensorvine.treebank.sentences import MultiwordToken, Sentence, Word
 
-NEW_DOCUMENT = re.compile(r"#\s*newdoc(?:\s+id\s*=(.*)|\s*)$")
-_HAS_OWN_KEY = re.compile(r"#\s*(?:newdoc\b|(?:sent_id|text)\s*=)")
+NEW_DOCUMENT = re.compile(r"#[ \t]*newdoc(?:[ \t]+id[ \t]*=(.*)|[^\S\n]*)$", re.MULTILINE)
+_HAS_OWN_KEY = re.compile(rf"{NEW_DOCUMENT.pattern}|#\s*(?:sent_id|text)\s*=")
 # A reader would end the line at these, strip them, refuse them, or take them for our quotes.
 _NEEDS_QUOTES = re.compile(r'[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]|^["\s]|\s$|^$')
 
@@ -51,17 +52,13 @@ class Document:
         """
         sentences = list(self.sentences)
         if sentences and self.id is not None:
-            lines = [own for own in sentences[0].other_lines if not NEW_DOCUMENT.match(own[1])]
-            # CoNLL-U Plus wants its header on the first line.
-            place = int(bool(lines) and lines[0][1].startswith("# global.columns"))
-            lines.insert(place, (0, newdoc_comment(self.id)))
-            sentences[0] = replace(sentences[0], other_lines=lines)
+            sentences[0] = opening_document(sentences[0], self.id)
         return "".join([sentence.to_conllu() for sentence in sentences])
 
     def to_json(self) -> dict[str, Any]:
         """Return the id, the text and all that is known of the sentences, in dicts and lists."""
         sentences = [_sentence_json(sentence) for sentence in self.sentences]
-        return {"id": self.id, "text": self.text, "sentences": sentences}
+        return {"id": _as_json(self.id), "text": self.text, "sentences": sentences}
 
     def to_rows(self) -> list[dict[str, Any]]:
         """Return a dict for each word, as `pandas.DataFrame` and `csv.DictWriter` take them."""
@@ -98,6 +95,15 @@ def read_documents(path: StrPath, *, encoding: str | None = None) -> Iterator[Do
         yield document
 
 
+def opening_document(sentence: Sentence, document_id: object, *more: str) -> Sentence:
+    """Head a sentence with `# newdoc id = `, in place of any that it has, and more comments."""
+    lines = [own for own in sentence.other_lines if not NEW_DOCUMENT.match(own[1])]
+    # CoNLL-U Plus wants its header on the first line.
+    place = int(bool(lines and HEADER.match(lines[0][1])))
+    lines[place:place] = [(0, line) for line in (newdoc_comment(document_id), *more)]
+    return replace(sentence, other_lines=lines)
+
+
 def newdoc_comment(document_id: object) -> str:
     r"""Return the comment that opens a document, without a line end.
 
@@ -120,6 +126,17 @@ def read_id(written: str | None) -> str | None:
         with suppress(ValueError):  # Other tools' ids may merely begin with a quote.
             return json.loads(name)
     return name or None
+
+
+def _as_json(value: Any) -> Any:
+    """Turn an id, which may be NumPy's or a date, into values that `json.dumps` takes."""
+    if getattr(getattr(value, "dtype", None), "kind", "M") not in "mM":  # Times would be numbers.
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(_as_json, value))
+    if isinstance(value, dict):
+        return {str(key): _as_json(own) for key, own in value.items()}
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _sentence_json(sentence: Sentence) -> dict[str, Any]:

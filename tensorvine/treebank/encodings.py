@@ -101,8 +101,10 @@ def checked_encoding(name: str | None) -> str | None:
 
 
 @contextmanager
-def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.TextIOWrapper]:
-    """Decompress and decode a stream, with every line end as "\\n". The stream is left open.
+def decoded(
+    stream: BinaryIO, source: str, encoding: str | None, *, translate: bool = True
+) -> Iterator[io.TextIOWrapper]:
+    """Decompress and decode a stream, and `translate` each line end to "\\n". It is left open.
 
     `encoding` applies only if the stream is not plainly Unicode, so a command can read both kinds.
     """
@@ -116,7 +118,7 @@ def decoded(stream: BinaryIO, source: str, encoding: str | None) -> Iterator[io.
                     stream = stack.enter_context(unpacked(stream, "rb"))
                     opening, stream = _peeked(stream, size, seekable=seekable)
             encoding, errors = sniffed(opening, source, encoding)
-            text = io.TextIOWrapper(stream, encoding, errors)
+            text = io.TextIOWrapper(stream, encoding, errors, None if translate else "")
             stack.callback(lambda: text.closed or text.detach())
             with decoding(source, encoding):
                 yield text

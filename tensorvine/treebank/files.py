@@ -7,7 +7,7 @@ import secrets
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from itertools import count, islice
 from pathlib import Path
@@ -22,12 +22,13 @@ from tensorvine.treebank.encodings import (
     decoded,
     is_regular_file,
 )
-from tensorvine.treebank.pauses import Paused, can_pause, decoded_as_it_arrives
+from tensorvine.treebank.pauses import Paused, can_pause, decoded_as_it_arrives, whole_line_end
 
 StrPath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 _END_OF_FILE = "\x1a"  # as DOS and `copy` write it
 _PIECE_SIZE, _PIECES_OF_SETTINGS = 1 << 16, 16
+_LONE_CR = re.compile("\r(?!\n)")
 _HALF_WRITTEN = re.compile(r"\.[0-9a-f]{12}\.partial")
 _CLUTTER = re.compile(r"\..*|__MACOSX|Thumbs\.db|[Dd]esktop\.ini", re.DOTALL)
 _ABOUT_THE_FOLDER = re.compile(r"(?:README|LICEN[CS]E|COPYING|CONTRIBUTING)(?:\.md|\.txt)?")
@@ -99,18 +100,20 @@ def read_pieces(
     advance: Callable[[int], None] | None = None,
     *,
     pausing: bool = False,
+    keep_crlf: bool = False,
 ) -> Generator[str, None, None]:
     """Stream a file, or standard input for "-", with every line end as "\\n".
 
     `advance` is told of the bytes read. With `pausing`, what a pipe has given is yielded as a
-    `Paused` piece whenever it falls silent.
+    `Paused` piece whenever it falls silent. With `keep_crlf`, CRLF is left for `without_cr`.
     """
     source, told = source_name(path), 0
     with reported(source, "read"), _opened(path) as raw:
         if pausing and can_pause(raw):
-            yield from _regrouped(decoded_as_it_arrives(raw, source, encoding))
+            arrivals = decoded_as_it_arrives(raw, source, encoding, translate=not keep_crlf)
+            yield from _regrouped(_trimmed(arrivals))
             return
-        with decoded(raw, source, encoding) as text:
+        with decoded(raw, source, encoding, translate=not keep_crlf) as text:
             for piece in _pieces(text, first=True):
                 yield piece
                 if advance and is_regular_file(raw):
@@ -119,11 +122,15 @@ def read_pieces(
 
 
 def bookmarked_pieces(
-    path: StrPath, encoding: str | None = None, bookmark: int = 0
+    path: StrPath, encoding: str | None = None, bookmark: int = 0, *, keep_crlf: bool = False
 ) -> Iterator[tuple[int, str]]:
     """Stream a regular file as `read_pieces` does, with a bookmark to resume at each piece."""
     source = source_name(path)
-    with reported(source, "read"), _opened(path) as raw, decoded(raw, source, encoding) as text:
+    with (
+        reported(source, "read"),
+        _opened(path) as raw,
+        decoded(raw, source, encoding, translate=not keep_crlf) as text,
+    ):
         text.seek(bookmark)
         for piece in _pieces(text, first=not bookmark):
             yield bookmark, piece
@@ -137,25 +144,42 @@ def _pieces(text: TextIO, *, first: bool) -> Iterator[str]:
         piece = piece[1:] + text.read(len(piece) == _PIECE_SIZE)
     # Reading past a short piece would make a terminal wait for a second Ctrl-D.
     while len(piece) == _PIECE_SIZE:
-        yield piece.replace("\0", NUL)
+        yield _cleaned(whole_line_end(piece, text))
         piece = text.read(_PIECE_SIZE)
-    yield piece.removesuffix(_END_OF_FILE).replace("\0", NUL)
+    yield _cleaned(piece.removesuffix(_END_OF_FILE))
 
 
-def _regrouped(arrivals: Iterator[str]) -> Iterator[str]:
-    """Yield the pieces that `_pieces` would, for as long as the input does not pause."""
+def _cleaned(text: str) -> str:
+    return (_LONE_CR.sub("\n", text) if "\r" in text else text).replace("\0", NUL)
+
+
+def _trimmed(arrivals: Iterator[str]) -> Iterator[str]:
+    """Clean text as `_pieces` does. DOS's end of file is held until more text follows it."""
     held, first = "", True
     for text in arrivals:
-        held += (text.removeprefix(BYTE_ORDER_MARK) if first else text).replace("\0", NUL)
-        first = first and not text
+        held += _cleaned(text.removeprefix(BYTE_ORDER_MARK) if first else text)
+        piece, first = held.removesuffix(_END_OF_FILE), first and not text
+        yield type(text)(piece)
+        held = held[len(piece) :]
+
+
+def _regrouped(texts: Iterable[str]) -> Iterator[str]:
+    """Yield pieces of the size that `_pieces` gives, for as long as the input does not pause."""
+    held = ""
+    for text in texts:
+        held += text
         while len(held) >= _PIECE_SIZE:
             yield held[:_PIECE_SIZE]
             held = held[_PIECE_SIZE:]
         if isinstance(text, Paused):
-            piece = held.removesuffix(_END_OF_FILE)
-            yield Paused(piece)
-            held = held[len(piece) :]
-    yield held.removesuffix(_END_OF_FILE)
+            yield Paused(held)
+            held = ""
+    yield held
+
+
+def without_cr(pieces: Iterable[str]) -> Iterator[str]:
+    """Turn pieces that were read with `keep_crlf` into those that would be read without it."""
+    return _regrouped(type(piece)(piece.replace("\r", "")) for piece in pieces)
 
 
 def read_blocks(path: StrPath, split: Split, encoding: str | None = None) -> Iterator[Block]:

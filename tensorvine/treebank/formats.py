@@ -79,7 +79,7 @@ def _opening(pieces: list[str], source: str) -> tuple[Block, bool]:
     """Return the first lines, and whether they are as many as are wanted."""
     seen: list[str] = []
     rows = 0
-    for line in as_lines(pieces):
+    for line in as_lines(piece.replace("\r", "") for piece in pieces):
         seen.append(line)
         rows += bool(line.strip()) and not line.startswith("#")
         if rows == _ROWS_TO_JUDGE_BY:

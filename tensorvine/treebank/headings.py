@@ -3,27 +3,25 @@
 import re
 from dataclasses import replace
 
-from tensorvine.treebank.documents import newdoc_comment
+from tensorvine.treebank.documents import NEW_DOCUMENT, newdoc_comment, opening_document, read_id
 from tensorvine.treebank.sentences import Sentence
 
-_NAMED_DOCUMENT, _DOCUMENT = re.compile(r"#\s*newdoc\s+id\s*=\s*\S"), re.compile(r"#\s*newdoc\b")
 _FILE, _CONSTITUENCY = re.compile(r"#\s*source_file\s*="), re.compile(r"#\s*constituency\s*=")
-_COLUMNS, _PARAGRAPH = re.compile(r"#\s*global\.columns"), re.compile(r"# newpar$")
+_PARAGRAPH = re.compile(r"# newpar$")
 
 
 def opening_file(sentence: Sentence, path: str) -> Sentence:
     """Head a file's first sentence with its path. A document that has an id keeps it."""
     lines = sentence.other_lines
-    if named := [at for at, (_, line) in enumerate(lines) if _NAMED_DOCUMENT.match(line)]:
+    marks = (NEW_DOCUMENT.match(line) for _, line in lines)
+    if named := [at for at, mark in enumerate(marks) if mark and read_id(mark[1]) is not None]:
         known = any(_FILE.match(line) for _, line in lines)
         return sentence if known else _with(sentence, named[-1] + 1, _file_comment(path))
-    # CoNLL-U Plus wants its header on the first line.
-    place = int(bool(lines and _COLUMNS.match(lines[0][1])))
-    return _with(_without(sentence, _DOCUMENT), place, newdoc_comment(path))
+    return opening_document(sentence, path)
 
 
 def opening_record(sentence: Sentence, record_id: object, path: str | None) -> Sentence:
-    return _with(sentence, 0, newdoc_comment(record_id), *([_file_comment(path)] if path else []))
+    return opening_document(sentence, record_id, *([_file_comment(path)] if path else []))
 
 
 def inside_paragraph(sentence: Sentence) -> Sentence:

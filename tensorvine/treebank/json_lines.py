@@ -64,16 +64,27 @@ def read_record(line: str, fields: Fields) -> tuple[str | None, str]:
     names = list(found)
     text_place, id_place = fields.find(names)
     name = names[text_place]
-    text, record_id = found[name], None if id_place is None else found[names[id_place]]
+    text = found[name]
     if type(text) is not str:
         raise UserError(f"expected {name!r} to be a string, found {_spelled(text):.40}")
     if problem := text_problem(text):
         raise UserError(problem)
-    is_plain = record_id is None or isinstance(record_id, str)
-    return record_id if is_plain else RawJson(_spelled(record_id)), text
+    return None if id_place is None else _as_id(found[names[id_place]]), text
 
 
-def has_field(line: str, name: str) -> bool:
+def id_of(line: str, fields: Fields) -> str | None:
+    """Return the id of a bad record, if that much of it can be read."""
+    with suppress(UserError, IndexError):
+        found = read_object(line)
+        return _as_id(list(found.values())[places_of(fields.id_name, list(found))[0]])
+    return None
+
+
+def _as_id(value: object) -> str | None:
+    return value if value is None or isinstance(value, str) else RawJson(_spelled(value))
+
+
+def _has_field(line: str, name: str) -> bool:
     with suppress(UserError):
         return bool(places_of(name, list(read_object(line))))
     return False
@@ -84,7 +95,7 @@ def looks_like_records(rows: Sequence[str], fields: Fields) -> bool:
     alike = [row for row in rows if _OPENS_OBJECT.match(row)]
     if not alike or rows[0].lstrip().startswith("["):
         return False
-    if has_field(rows[0], fields.text_name):
+    if _has_field(rows[0], fields.text_name):
         return True
     for row in alike if 2 * len(alike) > len(rows) else ():
         with suppress(UserError):

@@ -37,12 +37,8 @@ def inner_offsets(token: str, words: Sequence[str], start: int, end: int) -> lis
 def inner_miscs(written: str, token: str, words: Sequence[str], start: int) -> list[str]:
     """Return the MISC of each word of a multiword token, which is "_" for nearly all of them.
 
-    `Tokens.sentence` makes a multiword token's words with it, in place of `map(Word, parts)`:
-
-        miscs = inner_miscs(written, form, parts, self.starts[at])
-        words += [Word(part, misc=misc) for part, misc in zip(parts, miscs, strict=True)]
-
-    The call can be left out wherever `written == form`.
+    Words are placed by their forms, so one needs a `WordRange` only where normalisation has moved
+    it inside its token.
 
     Args:
         written: The token as it stands in the text, before any normalisation.

@@ -6,8 +6,8 @@ Whole trees are read too. A word needs no tag, and no bracket need hold the whol
 import re
 from collections.abc import Iterable, Iterator
 
-from tensorvine.errors import UserError
 from tensorvine.treebank.blocks import Block, is_too_large
+from tensorvine.treebank.brackets import GrowingTree
 from tensorvine.treebank.phrases import without_traces
 from tensorvine.treebank.sentences import TOP_LABELS, Phrase, Sentence, Word, unescaped
 
@@ -36,32 +36,20 @@ def split(lines: Iterable[str], source: str) -> Iterator[Block]:
 
 def parse_block(block: Block) -> Sentence:
     """Parse a sentence. A bracket around one bare word gives its tag, as in a treebank."""
-    block.check()
-    text = "\n".join(block.lines)
-    words: list[Word] = []
-    phrases: list[Phrase] = []
-    unclosed: list[tuple[int, int]] = []  # each open phrase's index, and its place in the text
-
-    def error(problem: str, place: int) -> UserError:
-        return UserError(problem, block.source, block.line + text.count("\n", 0, place))
-
-    if _CONLLU_ROW.match(text):
+    tree = GrowingTree(block)
+    words, phrases, unclosed, error = tree.words, tree.phrases, tree.unclosed, tree.error
+    if _CONLLU_ROW.match(tree.text):
         raise error("this is a row of CoNLL-U, which has no brackets to keep", 0)
-    for token in _TOKEN.finditer(text):
+    for token in _TOKEN.finditer(tree.text):
         tag, form, label = token.groups()
         if label is not None:
-            unclosed.append((len(phrases), token.start()))
-            phrases.append(Phrase(label, len(words), len(words)))
+            tree.open(label, token.start())
         elif token[0] != ")":
             words.append(Word(unescaped(form or token[0]), xpos=tag or "_"))
         elif not unclosed:
             raise error(f"this ')' closes nothing; {_AS_WORDS}", token.start())
         else:
-            index, place = unclosed.pop()
-            label, first, _ = phrases[index]
-            if first == len(words):
-                raise error(f"the brackets ({label[:20]}) hold no word; {_AS_WORDS}", place)
-            phrases[index] = Phrase(label, first, len(words) - 1)
+            tree.close(f"; {_AS_WORDS}")
         block.check_words(max(len(words), len(phrases)))
     if unclosed:
         raise error(f"a '(' is not closed; {_AS_WORDS}", unclosed[-1][1])

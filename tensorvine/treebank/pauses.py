@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 from tensorvine.treebank import encodings
 
@@ -78,7 +78,9 @@ def _has_more_on_windows(raw: Any, seconds: float) -> bool:
     return True
 
 
-def decoded_as_it_arrives(stream: Any, source: str, encoding: str | None) -> Iterator[str]:
+def decoded_as_it_arrives(
+    stream: Any, source: str, encoding: str | None, *, translate: bool
+) -> Iterator[str]:
     """Yield text as `encodings.decoded` would give it, and an empty `Paused` at each pause."""
     chunks, opening, size = arriving(stream.raw), b"", encodings.opening_size(encoding)
     paused = False
@@ -89,17 +91,24 @@ def decoded_as_it_arrives(stream: Any, source: str, encoding: str | None) -> Ite
             break
     if encodings.is_compressed(opening):
         joined = io.BufferedReader(_ChunkStream(chain([opening], chunks)))
-        with encodings.decoded(joined, source, encoding) as text:
-            yield from iter(lambda: text.read(_CHUNK), "")
+        with encodings.decoded(joined, source, encoding, translate=translate) as text:
+            yield from iter(lambda: whole_line_end(text.read(_CHUNK), text), "")
         return
     found, errors = encodings.sniffed(opening[:size], source, encoding)
     characters = codecs.getincrementaldecoder(found)(errors)
-    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+    decoder = io.IncrementalNewlineDecoder(characters, translate=translate)
     with encodings.decoding(source, found):
         yield decoder.decode(opening)
         for chunk in chain([b""] * paused, chunks):
             yield decoder.decode(chunk) if chunk else Paused()
         yield decoder.decode(b"", final=True)
+
+
+def whole_line_end(piece: str, text: TextIO) -> str:
+    """Read on, so that a piece does not end between CR and LF."""
+    while piece.endswith("\r") and (more := text.read(1)):
+        piece += more
+    return piece
 
 
 class _ChunkStream(io.RawIOBase):

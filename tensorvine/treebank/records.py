@@ -1,6 +1,7 @@
 """A document that is still to be parsed, and how a Python program gives a stream of them."""
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from tensorvine.treebank.sentences import Sentence
 from tensorvine.treebank.text import Passage, from_pieces
 
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_LIKE_A_SENTENCE = re.compile(r"\S\s+\S|\w[.!?。]\s*$")
 
 
 class Record(NamedTuple):
@@ -60,17 +62,41 @@ def from_texts(texts: Any) -> Iterator[Record]:
         )
     if isinstance(texts, bytes | bytearray) or not isinstance(texts, Iterable):
         raise UserError(f"expected an iterable of texts, found {type(texts).__name__}")
-    # A dict and a pandas Series have ids of their own.
-    labelled = texts.items() if hasattr(texts, "items") else enumerate(texts)
-    return (_from_item(item, label, position) for position, (label, item) in enumerate(labelled))
+    # A dict and a pandas Series have ids of their own, so their values are never pairs.
+    pairs = texts.items() if hasattr(texts, "items") else _paired(texts)
+    return (from_text(text, own, _place(at, own)) for at, (own, text) in enumerate(pairs))
 
 
-def _from_item(item: Any, label: object, position: int) -> Record:
-    if not isinstance(item, str) and _is_pair(item):
-        label, item = item
+def _paired(items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    warned = False
+    for position, item in enumerate(items):
+        if isinstance(item, str) or not _is_pair(item):
+            yield position, item
+            continue
+        label, text = item
+        if not warned and (warned := _looks_mistaken(item)):
+            warnings.warn(
+                f"pipe takes (id, text) pairs, so at position {position} the text is {text!r:.60} "
+                f"and {label!r:.60} is its id; for a list of words, call parse",
+                stacklevel=1,
+            )
+        yield label, text
+
+
+def _looks_mistaken(pair: Any) -> bool:
+    """Return whether a pair is rather `(text, id)`, as spaCy has it, or a list of two words."""
+    label, text = pair
+    if not isinstance(label, str) or (isinstance(text, str) and not text.strip()):
+        return False
+    if isinstance(text, str) and _LIKE_A_SENTENCE.search(text):
+        return False
+    are_words = isinstance(pair, list) and len(label) > 1 and f"{label}{text}".isalpha()
+    return are_words or bool(_LIKE_A_SENTENCE.search(label))
+
+
+def _place(position: int, label: object) -> str:
     is_position = type(label) is int and label == position
-    source = f"the text at position {position}" + ("" if is_position else f" (id {label!r:.60})")
-    return from_text(item, label, source)
+    return f"the text at position {position}" + ("" if is_position else f" (id {label!r:.60})")
 
 
 def _is_pair(item: Any) -> bool:

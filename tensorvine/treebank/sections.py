@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from tensorvine.treebank.brackets import TreeStarts
 from tensorvine.treebank.dialects import EMPTY_ROW, PLAIN, Dialect
+from tensorvine.treebank.documents import NEW_DOCUMENT
 from tensorvine.treebank.formats import Format
 from tensorvine.treebank.layouts import FileLayout
 from tensorvine.treebank.pauses import Paused, ends_sentence
@@ -163,7 +164,7 @@ class _DocumentEnds:
         alone = 0 if self._has_documents else len(piece) if first < 0 else first - len(self._tail)
         self._has_documents, self._tail = self._has_documents or first >= 0, piece[-5:]
         ends = _ends(_BLANK_ROW, piece)
-        return [end for end in ends if end <= alone or piece.startswith("# newdoc id = ", end)]
+        return [end for end in ends if end <= alone or NEW_DOCUMENT.match(piece, end)]
 
 
 def _ends(pattern: re.Pattern[str], piece: str) -> Iterator[int]:

@@ -1,11 +1,11 @@
-"""Reads CSV as spreadsheets save it, and finds its delimiter and header.
+"""Reads CSV as spreadsheets save it.
 
 The `csv` module cannot say where rows end, which sharding needs. It also drops a stray quote in
 silence, lets one swallow the rows after it, and keeps its limit on a cell in a global.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -13,36 +13,41 @@ from typing import NamedTuple
 from tensorvine.errors import UserError
 from tensorvine.treebank import blocks
 from tensorvine.treebank.blocks import Block
-from tensorvine.treebank.encodings import BYTE_ORDER_MARK
-from tensorvine.treebank.fields import Fields, places_of
+from tensorvine.treebank.encodings import BYTE_ORDER_MARK, WrongKindError
 
 # A table of one column needs no quotes around commas, so its delimiter is one that no text has.
 _ONE_COLUMN = "\0"
-_DELIMITERS = (_ONE_COLUMN, ",", ";", "\t", "|")
-_MOST_TITLES = 20
+DELIMITERS = (_ONE_COLUMN, ",", ";", "\t", "|")
+_MOST_SPOILT_LINES = 100
 _QUOTED = r' *+"(?:[^"]++|"")*+'
 _WITHIN_QUOTES = re.compile(r'(?:[^"]++|"")*+')
-_NO_NAME = re.compile(r"[\d.,-]+|_")
 
 
 class _Patterns(NamedTuple):
     row: re.Pattern[str]
     unfinished: re.Pattern[str]  # a row that ends inside quotes
     cell: re.Pattern[str]
+    to_stray_quote: re.Pattern[str]
+    closing: re.Pattern[str]  # a line up to a quote that has no partner in it, and ends a cell
+    opening: re.Pattern[str]  # the start of a quoted cell
 
 
 @cache
 def _patterns(delimiter: str) -> _Patterns:
     mark = re.escape(delimiter)
-    space = "[ \t]".replace(delimiter, "")
+    space = "[ \t\r]".replace(delimiter, "")
     quoted = rf'{_QUOTED}"{space}*+(?=[{mark}\n])'
     # Quotes that close in mid-cell are text, as in files that quote nothing: "Go," she said.
-    plain = rf'(?:(?! *+")| *+"(?:[^"\n]++|"")*+")[^{mark}\n]*+'
+    paired = r'(?=(?:[^"\n]++|"[^"\n]*+")*+\n)'
+    plain = rf'(?:(?! *+")|{paired} *+"(?:[^"\n]++|"")*+")[^{mark}\n]*+'
     cells = rf"{BYTE_ORDER_MARK}?+(?:(?>{quoted}|{plain}){mark})*+"
     return _Patterns(
         re.compile(rf"{cells}(?>{quoted}|{plain})\n"),
         re.compile(rf'{cells}{_QUOTED}(?:"{space}*+)?\Z'),
         re.compile(rf"(?:({quoted})|({plain}))[{mark}\n]"),
+        re.compile(rf'{cells}{_QUOTED}(?=")'),
+        re.compile(rf'(?:[^"\n]++|"[^"\n]*+")*?"(?=[{mark}\r\n])'),
+        re.compile(rf'{mark}"[^{mark}\s]'),
     )
 
 
@@ -62,7 +67,7 @@ class RowEnds:
     def rows(self, piece: str, *, last: bool = False) -> list[tuple[str, str | None]]:
         """Return the text of each row that the piece completes, with its fault if it has one.
 
-        A faulty row is one line, so that reading goes on with the next.
+        A faulty row is one line, unless the end of its cell can be told in spite of stray quotes.
         """
         patterns, limit = _patterns(self._delimiter), blocks.LONGEST_LINE
         text = self._held + piece
@@ -82,6 +87,9 @@ class RowEnds:
             goes_on = not (whole or last) and (
                 not line_end or patterns.unfinished.match(text, place)
             )
+            if not (whole or goes_on):
+                spoilt = _spoilt_end(text, place, patterns, last=last)
+                goes_on, line_end = spoilt is None, spoilt or line_end
             if (whole or goes_on) and end - place > limit:
                 fault = f"the record has more than {limit:,} characters, or a quote is not closed"
                 self._too_long = not line_end
@@ -94,8 +102,29 @@ class RowEnds:
             place = end
         self._held = held = text[place:]
         is_open = patterns.unfinished.match(held)
-        self._in_quotes = bool(is_open) and not held.rstrip(" \t").endswith('"')
+        self._in_quotes = bool(is_open) and not held.rstrip(" \t\r").endswith('"')
         return rows
+
+
+def _spoilt_end(text: str, place: int, patterns: _Patterns, *, last: bool) -> int | None:
+    """Find the end of a row with a stray quote, or return None if more text must tell.
+
+    It ends with the line that closes its cell. If another cell opens first, it is one line.
+    """
+    first_end = text.find("\n", place) + 1
+    if not (stray := patterns.to_stray_quote.match(text, place)):
+        return first_end
+    start = max(first_end, text.rfind("\n", place, stray.end()) + 1)
+    for _ in range(_MOST_SPOILT_LINES):
+        if not (end := text.find("\n", start) + 1):
+            return first_end if last else None
+        closing = patterns.closing.match(text, start, end)
+        if patterns.opening.search(text, start, closing.end() if closing else end):
+            break
+        if closing:
+            return end
+        start = end
+    return first_end
 
 
 class Row(NamedTuple):
@@ -105,12 +134,13 @@ class Row(NamedTuple):
 
     def cells(self, delimiter: str, *, padded: bool = False) -> list[str]:
         text = self.text.removeprefix(BYTE_ORDER_MARK)
+        text = text[:-2] + "\n" if text.endswith("\r\n") else text
         if '"' not in text:
             found = [("", cell) for cell in text.removesuffix("\n").split(delimiter)]
         else:
             found = _patterns(delimiter).cell.findall(text)
         return [
-            quoted.strip(" \t")[1:-1].replace('""', '"')
+            quoted.strip(" \t\r")[1:-1].replace('""', '"')
             if quoted
             else plain.removeprefix(" " * (padded and at > 0))
             for at, (quoted, plain) in enumerate(found)
@@ -138,89 +168,51 @@ class Table(NamedTuple):
     names: tuple[str, ...]
     line: int  # of the header
     padded: bool  # whether a space follows each delimiter
-    has_title: bool = False
+
+    @property
+    def width(self) -> int:
+        return width(self.names)
 
     def cells(self, row: Row, source: str) -> list[str] | None:
         """Return the cells of a record, or None for a title, a header or an empty row."""
         if row.line <= self.line:
             return None
         if row.fault:
-            raise UserError(row.fault, source, row.line)
+            more = row.text.count("\n", 0, -1)
+            extent = f" (the record ends on line {row.line + more})" * (more > 0)
+            raise UserError(row.fault + extent, source, row.line)
         if not row.text.isascii():
             Block([row.text], source, row.line).check()
         cells = row.cells(self.delimiter, padded=self.padded)
-        # Files that were joined with `cat` repeat their header.
-        if not _filled(cells) or (len(cells) > 1 and tuple(cells) == self.names):
+        if not width(cells) or self._is_repeated(cells, source, row.line):
             return None
-        named = max(at for at, name in enumerate(self.names, start=1) if name.strip())
         # An empty cell too many is harmless, unless a space shows that a delimiter was a comma.
         if len(cells) > len(self.names) and (
-            _filled(cells[named:]) or any(own[:1] == " " and own.strip() for own in cells)
+            width(cells) > self.width or any(own[:1] == " " and own.strip() for own in cells)
         ):
             problem = f"the row has {len(cells)} cells, and the header has {len(self.names)}"
             advice = f"a cell that holds {self.delimiter!r} needs quotes"
             raise UserError(f"{problem}; {advice}", source, row.line)
         return cells
 
-    def fit(self, opening: Block) -> tuple[int, int]:
-        """Count the first rows that are as wide as the header, and all of them."""
-        below = (row for row in _opening_rows(opening, self.delimiter) if row.line > self.line)
-        sizes = []
-        for row in below:
-            if row.fault:  # The opening may end inside a quoted cell.
-                break
-            if _filled(cells := row.cells(self.delimiter)):
-                sizes.append(len(cells))
-        return sizes.count(len(self.names)), len(sizes)
+    def _is_repeated(self, cells: list[str], source: str, line: int) -> bool:
+        """Return whether a row is the header again, as in files that were joined with `cat`."""
+        found = _folded(cells)
+        if len(found) < 2 or sorted(found) != sorted(names := _folded(self.names)):
+            return False
+        if found != names:
+            problem = "the header comes again in another order; give each table as its own file"
+            raise WrongKindError(problem, source, line)
+        return True
 
 
-def find_table(opening: Block, fields: Fields) -> Table | None:
-    """Find the header that names the text's column. Failing that, find the likeliest header."""
-
-    def rank(table: Table) -> tuple[bool, bool, bool, int, int]:
-        filled = _filled(table.names)
-        names_text = bool(places_of(fields.text_name, table.names))
-        names_id = bool(places_of(fields.id_name, table.names))
-        return names_text, filled > 1, names_id, 0 if names_text else filled, -table.line
-
-    return max(_headers(opening, fields), key=rank, default=None)
+def width(cells: Sequence[str]) -> int:
+    """Count the cells up to the last that is not empty."""
+    size = len(cells)
+    while size and not cells[size - 1].strip():
+        size -= 1
+    return size
 
 
-def _headers(opening: Block, fields: Fields) -> Iterator[Table]:
-    for delimiter in _DELIMITERS:
-        widest, above = 0, 0  # of the titles since the last empty row, and their number
-        for row in _opening_rows(opening, delimiter)[:_MOST_TITLES]:
-            cells = [] if row.fault else row.cells(delimiter)
-            is_comment = row.text.startswith("# ")
-            filled = _filled(cells)
-            # A row below one as wide as itself is a record, even if a cell of it says "text".
-            is_header = filled > widest or places_of(fields.id_name, cells)
-            if filled and is_header and not is_comment:
-                padded = len(cells) > 1 and row.text.count(f"{delimiter} ") >= filled - 1 > 0
-                names = tuple(row.cells(delimiter, padded=padded))
-                yield Table(delimiter, names, row.line, padded, above > 0)
-            above += bool(filled)
-            widest = max(widest, filled * (not is_comment)) if filled else 0
-
-
-def is_sure(table: Table, opening: Block, fields: Fields) -> bool:
-    """Return whether a header cannot be a line of prose, tokens or CoNLL-U with "text" in it."""
-    names = [name.strip() for name in table.names]
-    has_text, has_id = (bool(places_of(own, names)) for own in (fields.text_name, fields.id_name))
-    if _filled(names) < 2 or not (has_text or has_id) or any(map(_NO_NAME.fullmatch, names)):
-        return False
-    alike, total = table.fit(opening)
-    is_spaced = table.padded or any(name != name.strip() for name in table.names)
-    if has_text and has_id:
-        return 2 * alike >= total > 0 or not (is_spaced or table.has_title)
-    # Prose has a space after its commas.
-    is_prose = table.padded and table.delimiter != "\t"
-    return not is_prose and 5 * alike >= 4 * total and alike > 2 * table.has_title
-
-
-def _opening_rows(opening: Block, delimiter: str) -> list[Row]:
-    return list(rows(["\n".join(opening.lines)], delimiter, opening.line))
-
-
-def _filled(cells: Iterable[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+def _folded(cells: Sequence[str]) -> list[str]:
+    return [cell.strip().casefold() for cell in cells[: width(cells)]]

@@ -25,7 +25,6 @@ class Passage(NamedTuple):
     line: int
     offset: int  # how many characters of the source come before it
     opens_paragraph: bool
-    comments: tuple[str, ...] = ()  # for its first sentence, such as `# newdoc`
     one_sentence: bool = False  # the tokenizer is not to look for sentence ends in it
 
     def check_encoding(self) -> None:
@@ -39,7 +38,7 @@ class Passage(NamedTuple):
     def after(self, characters: int) -> "Passage":
         line = self.line + _line_breaks(self.text[:characters])
         place = self.source, line, self.offset + characters
-        return Passage(self.text[characters:], *place, False, (), self.one_sentence)
+        return Passage(self.text[characters:], *place, False, self.one_sentence)
 
 
 def from_string(text: str) -> Iterator[Passage]:

@@ -91,6 +91,19 @@ def test_a_skipped_line_keeps_its_place(parse):
     assert "in:1: byte 0xe9" in found[0]["error"]
 
 
+def test_a_skipped_record_keeps_its_place(parse):
+    files = {"a": '{"id": 2, "text": null}\n{"text": "Go."}\n', "b": "id,text\n1,a, b\n"}
+    done = parse(files, "--to=jsonl", "--skip-invalid")
+    found = [(own["id"], "error" in own) for own in documents(done)]
+    assert found == [(2, True), ("a:2", False), ("b:2", True)]
+    assert "skipped 2 invalid records" in done.err
+
+
+def test_an_output_that_is_named_as_json_gets_a_warning(parse):
+    with pytest.warns(UserWarning, match="--to jsonl"):
+        assert parse({"in": "Go."}, "--output=o.jsonl.gz").status == 0
+
+
 def test_what_a_document_is_in_the_other_formats(parse):
     alone = "# sent_id = s\n" + row(1) + "\n"
     files = {"a": "Go.\n\nStay.", "b": f"{alone}# newdoc id = d\n{alone * 2}", "c": "\n(S (N Go))"}
@@ -115,6 +128,7 @@ def test_a_phrase_model_takes_raw_text(parse, kind):
     found = documents(parse({"in": JSONL}, *model, "--to=jsonl"))
     assert spelled(found[2]) == [["Grapes", "ripen", "."]]
     assert "phrases" in found[2]["sentences"][0]
+    assert ("--from text" in parse({"in": TEXTS[2]}, *model).err) == (kind == "phrases")
     tree = parse({"in": TEXTS[2]}, *model, "--from=text").out
     assert [own.forms for own in tv.read_brackets("out")] == [["Grapes", "ripen", "."]]
     assert parse({"in": TEXTS[2]}, *model, "--tokenizer=en").out == tree
@@ -133,6 +147,10 @@ def test_a_table_that_its_parses_replace_is_kept(parse, tmp_path):
         (["--from=lines", "--text-field=body"], "are for jsonl and csv"),
         (["--model", FORMAT_1 / "vine", "--from=jsonl"], "this needs CoNLL-U"),
         (["--model", FORMAT_1 / "vine", "--exceptions", SAMPLE / "none"], "cannot read"),
+        (["--model", FORMAT_1 / "vine"], "--tokenizer en"),
+        (["--from=partial"], "needs --keep-phrases"),
+        (["--model", FORMAT_1 / "pcfg", "--keep-phrases", "--from=tokens"], "no other format"),
+        (["--model", FORMAT_1 / "pcfg", "--keep-phrases"], "looks like jsonl"),
         (["--tokenizer", FORMAT_1 / "vine"], "no tokenizer to lend"),
     ],
 )

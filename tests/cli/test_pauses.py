@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tensorvine.corpus.reporting import ConsoleReporter
 from tensorvine.treebank import files, pauses
 from tests.conftest import ROOT
 from tests.sentences import row
@@ -80,6 +81,19 @@ def test_each_line_gets_one_line_of_json(talk, encoding):
     lines = ["\ufeff\n", "Café\n", " \n", "Go\n"]
     *answers, rest = talk(lines, "--from=lines", "--to=jsonl", encoding=encoding)
     assert ([json.loads(own)["text"] for own in answers], rest) == (["", "Café", " ", "Go"], "")
+
+
+def test_a_client_is_not_left_waiting(talk, monkeypatch):
+    answers = talk(
+        ['{"id": 2, "text": null}\n', '{"text": "Go"}\n'], "--to=jsonl", "--skip-invalid"
+    )
+    assert [own.count("\n") for own in answers] == [1, 1, 0]
+    (answer,) = filter(None, talk(["id,text\r\n", '1,"Go\r\non"\r\n'], "--to=jsonl"))
+    assert json.loads(answer)["text"] == "Go\r\non"
+    said = []
+    monkeypatch.setattr(ConsoleReporter, "say", lambda _, message: said.append(message))
+    assert talk(["Go.\n", "Stay.\n"], "--to=jsonl")[:2] == ["", ""]
+    assert ["--from lines" in own for own in said] == [True]
 
 
 def test_a_document_of_conllu_is_not_cut_at_a_pause(talk):

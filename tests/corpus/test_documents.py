@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorvine as tv
-from tensorvine.corpus.documents import read_records
+from tensorvine.corpus.documents import documents_of
 from tensorvine.corpus.inputs import DocumentOptions, Formats
 from tensorvine.corpus.reader import Reader
 from tensorvine.treebank import blocks, files, json_lines, sections
@@ -30,6 +30,7 @@ def table(rows, **dialect):
 
 
 CSV = table([("id", "text"), *PAIRS])
+CSV_NAME = {"name": "in.csv"}
 JSONL = "".join(json.dumps({"id": name, "text": text}) + "\n" for name, text in PAIRS)
 
 
@@ -40,7 +41,7 @@ def folder(tmp_path_factory):
 
 def parts(folder, content, layout=None, fields=(), name="in", reporter=None):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    options = DocumentOptions(layout, Fields(*fields), detects=not layout, whole=True)
+    options = DocumentOptions(layout, Fields(*fields), not layout, whole=True, expects=any(fields))
     formats = Formats(list(Format), layout and Format.TEXT)
     found = Reader(reporter or Listener()).sections([folder / name], "", formats, options)
     return options, chain.from_iterable(found)
@@ -52,7 +53,8 @@ def read(*arguments, reporter=None, **keywords):
     options, found = parts(*arguments, reporter=reporter, **keywords)
     records = []
     for part in found:
-        records += [(own.id, own.text) for own in read_records(part, options, reporter)]
+        found = documents_of(part, options, reporter)
+        records += [(own.id, own.text) for own in found if not own.error]
         reporter.kept += 1
     return records
 
@@ -72,22 +74,26 @@ def test_records_read_the_same_however_the_file_was_saved(folder, saving):
         JSONL,
         "\n" + JSONL.replace("\n", "\n \n\ufeff"),
         *(table([("ID ", "Text"), *PAIRS], delimiter=mark) for mark in ";\t|"),
-        "Reviews, May,\n,\n" + CSV + ",\n\n ,\n",
-        "Text,\n" + CSV,
-        "# Exported: 1 May, text\nsep=,\n" + CSV,
-        "Details,Values\n" + CSV,
+        CSV + ",\n\n ,\n",
+        "# " + CSV,
+        CSV + "ID, Text\n",
         table([("", "text", "id", ""), *((0, text, name, "") for name, text in PAIRS)]),
         'id, text\n007, "She said, ""Go;\tnow.""\n\nWe went."\nb, \nc, Café 😀',
         table([("id", "text"), PAIRS[0]]) + "\ufeff" + table([("id", "text"), *PAIRS[1:]]),
     ],
 )
-@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_records_are_detected_and_read(folder, content, end):
-    assert read(folder, content.replace("\n", end)) == PAIRS
+    # A cell keeps its CRLF, as Python's csv module reads it, so that offsets fit it.
+    inside = end if end == "\r\n" and "{" not in content else "\n"
+    wanted = [(name, text.replace("\n", inside)) for name, text in PAIRS]
+    assert read(folder, content.replace("\n", end)) == wanted
 
 
 @given(
-    st.lists(st.text(' a,;\t"\n', max_size=12), max_size=12),
+    st.lists(
+        st.lists(st.sampled_from([*' a,;\t"\n', "\r\n"]), max_size=12).map("".join), max_size=12
+    ),
     st.sampled_from(",;\t"),
     st.integers(8, 40),
 )
@@ -118,9 +124,91 @@ def test_whatever_the_csv_module_writes_is_read_back_in_any_sections(folder, tex
 )
 @pytest.mark.parametrize("name", ["in", "in.tsv"])
 def test_what_was_read_rightly_is_not_taken_for_records(folder, text, name):
-    is_a_column = name == "in.tsv" and text.startswith(("Text\n", "Images", "Bring", "Pict", "the"))
+    if (
+        name == "in.tsv"
+        and "\t" not in text
+        and not text.startswith(("Text", "Im", "Br", "Pi", "the"))
+    ):
+        with pytest.raises(tv.UserError, match=r"no field 'text'.*--from text"):
+            read(folder, text, name=name)
+        return
+    is_a_column = name == "in.tsv" and "\t" not in text
     (start, _), *_ = parts(folder, text, name=name)[1]
     assert bool(start.layout) == is_a_column
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Quarterly report\n\nSales rose.\n\nID\tText\n1\tfirst\n2\tsecond\n",
+        "| ID | Text |\n| -- | -- |\n| 1 | first one |\n",
+        "|ID|Text|\n|--|--|\n|1|first one|\n",
+        "ID\tText\n1\tfirst\n2\tsecond\n3\tthird\n\nSales rose.\n",
+        "id,text\n1,first\n\nAs you see, sales rose.\n",
+        "ID\tPart\tCost\n1\tbolt\t3\n",
+        "Text\tNOUN\nis\tAUX\n",
+    ],
+)
+def test_prose_that_holds_a_table_is_prose(folder, text):
+    (start, _), *_ = parts(folder, text)[1]
+    assert (start.format, start.layout) == (Format.TEXT, None)
+
+
+@pytest.mark.parametrize("text", ["name,text\nAnn,It ran.\n", "Text\tlabel\nIt ran.\tgood\n"])
+def test_a_plain_table_needs_no_name_and_no_ids(folder, text):
+    assert read(folder, text) == [(2, "It ran.")]
+
+
+@pytest.mark.parametrize(
+    ("above", "header", "could_be_data"),
+    [
+        ("Survey 2024\n", "text", True),
+        ("Customer reviews\n\n", "text", True),
+        ("Survey 2024,exported Monday\n", "name,text", True),
+        ("Survey 2024,\n", ",text", False),
+        ("", "# of stars,text", False),
+        ("Reviews, May,\n,\n", "name,text", True),
+        ("Text,\n", "name,text", False),
+        ("# Exported: 1 May, text\nsep=,\n", "name,text", False),
+        ("Details,Values\n", "id,text", True),
+    ],
+)
+def test_titles_are_passed_over(folder, recwarn, above, header, could_be_data):
+    content = f"{above}{header}\n{'0,' * header.count(',')}It ran.\n"
+    assert [text for _, text in read(folder, content, name="in.csv")] == ["It ran."]
+    assert ["in.csv:1: all above" in str(own.message) for own in recwarn] == [True] * could_be_data
+
+
+def test_a_table_that_is_read_as_prose_is_remarked(folder):
+    reporter = Listener()
+    (start, _), *_ = parts(folder, "Report\n\n" + CSV, reporter=reporter)[1]
+    assert (start.layout, ["--from csv" in own for own in reporter.said]) == (None, [True])
+
+
+def test_a_header_in_another_order_is_never_skipped(folder):
+    with pytest.raises(tv.UserError, match=r"in:3: .*another order"):
+        read(folder, "id,text\n1,a\nText,ID\nb,2\n", reporter=Listener(skip_invalid=True))
+
+
+@pytest.mark.parametrize("size", [7, 1000])
+@pytest.mark.parametrize(
+    "cell", ['First\nhe said "hi" there, ok', 'He said "hi" there\nso, "ho", ok', 'A\n5" nail, ok']
+)
+def test_no_record_is_made_from_the_rest_of_a_bad_cell(folder, monkeypatch, cell, size):
+    monkeypatch.setattr(files, "_PIECE_SIZE", size)
+    monkeypatch.setattr(sections, "SECTION_WORDS", 2)
+    reporter, content = Listener(skip_invalid=True), f'id,text\n1,"{cell}\nlast, line"\n4,ok\n'
+    assert read(folder, content, reporter=reporter) == [("4", "ok")]
+    assert (reporter.skipped, "ends on line 4" in reporter.said[0]) == (1, True)
+
+
+def test_a_program_reads_records(tmp_path):
+    (tmp_path / "a").write_text("\ufeffReport\nID;Body\n7;Go, now.\n", encoding="utf-8")
+    assert list(tv.read_records(tmp_path / "a", text_field="body")) == [("7", "Go, now.")]
+    with pytest.raises(tv.UserError, match="found 'ID', 'Body'"):
+        list(tv.read_records(tmp_path / "a"))
+    (tmp_path / "a").write_text('{"key": 7, "text": ""}\n')
+    assert list(tv.read_records(tmp_path / "a", id_field="key")) == [(7, "")]
 
 
 def test_one_column_needs_no_quotes_and_tabs_need_none(folder):
@@ -131,9 +219,18 @@ def test_one_column_needs_no_quotes_and_tabs_need_none(folder):
 @pytest.mark.parametrize(
     ("content", "keywords", "problem"),
     [
-        ("id,body\n3,text\n", {}, r"in:1: there is no field 'text' \(found 'id', 'body'\)"),
+        (
+            "id,body\n3,text\n",
+            {"name": "in.csv"},
+            r"in.csv:1: there is no field 'text' \(found 'id', 'body'\)",
+        ),
         ("name;body\nAnn;Go.\n", {"name": "in.csv"}, "found 'name', 'body'.*--text-field"),
         ("Report\n\nname,body\nAnn,text\n", {"layout": Layout.CSV}, "in:3: .*'name', 'body'"),
+        (",type,message\n0,text,Look.\n1,text,Nice.", CSV_NAME, ":1: .*'', 'type', 'message'"),
+        ("type,message\nimage,a\n\ntext,Look\n", CSV_NAME, ":1: .*'type', 'message'"),
+        ("Question 1,Why?\nid,no\n", CSV_NAME, ":1: .*'Question 1', 'Why.'"),
+        (",message\n0,text\n", CSV_NAME, ":1: .*'', 'message'"),
+        ("review\nWell, it ran.\ntext\n", CSV_NAME, r":1: .*\(found 'review'\).*--from text"),
         (CSV, {"fields": (None, "key")}, "no field 'key' .*--id-field"),
         ("id,Text,TEXT\n1,a,b\n", {}, "several fields are named 'text'"),
         ('{"id": 1, "body": "Go."}\n', {}, "in:1: .*found 'id', 'body'"),
@@ -175,11 +272,12 @@ def test_a_bad_record_is_named_and_spoils_no_other(folder, monkeypatch, good, ba
     monkeypatch.setattr(blocks, "LONGEST_LINE", 5000)
     monkeypatch.setattr(files, "_PIECE_SIZE", 1000)
     content = f"{good}{bad}\n{good}".encode(errors="surrogateescape")
-    place = f"in:{good.count(chr(10)) + 1}: "
-    with pytest.raises(tv.UserError, match=f"{place}.*{problem}"):
-        read(folder, content)
+    name = "in.csv" if bad == "d" else "in"  # Without that name, a short row is prose.
+    place = f"{name}:{good.count(chr(10)) + 1}: "
+    with pytest.raises(tv.UserError, match=f"{place}.*{problem}.*--from text"):
+        read(folder, content, name=name)
     reporter = Listener(skip_invalid=True)
-    assert read(folder, content, reporter=reporter) == PAIRS * 2
+    assert read(folder, content, name=name, reporter=reporter) == PAIRS * 2
     assert (reporter.skipped, place in reporter.said[0]) == (1, True)
 
 
@@ -200,6 +298,6 @@ def test_the_deepest_id_is_written():
 
 
 def test_a_record_without_an_id_is_known_by_its_line(folder):
-    assert read(folder, '{"text": "a"}\n\n{"text": "b"}') == [(1, "a"), (3, "b")]
+    assert read(folder, '{"text": "a"}\n\n{"id": 1, "text": "b"}') == [("line 1", "a"), ("1", "b")]
     assert read(folder, "id,text\n3,a\n,b\n") == [("3", "a"), ("line 3", "b")]
     assert read(folder, "a\n\n b", Layout.LINES) == [(1, "a"), (2, ""), (3, " b")]

@@ -1,5 +1,6 @@
 """Naming a model, and parsing documents with it in Python."""
 
+import json
 from itertools import count, islice, repeat
 from pathlib import Path
 
@@ -23,6 +24,24 @@ def parser():
 
 def spelled(document):
     return [[document.text[word.start : word.end] for word in own] for own in document.sentences]
+
+
+@pytest.mark.parametrize("pair", [("It ran home.", "doc1"), ["Grapes", "ripen"]])
+def test_what_may_be_no_id_and_text_is_remarked_once(parser, pair):
+    with pytest.warns(UserWarning, match=r"\(id, text\) pairs, so at position 2") as caught:
+        found = list(parser.pipe([["a", "Go"], ("My file", "It ran."), pair, pair]))
+    assert (len(caught), found[2].text) == (1, pair[1])
+
+
+def test_a_labelled_value_is_never_a_pair(parser):
+    with pytest.raises(UserError, match=r"id 'a'.*expected a string, found list"):
+        list(parser.pipe({"a": ["It ran.", "We sat."]}))
+
+
+def test_any_id_can_be_dumped_as_json():
+    ids = [np.int64(3), (np.str_("a"), np.float32(1)), np.datetime64("2024-05-01"), Path("a")]
+    found = json.dumps([tv.Document(own, "", []).to_json()["id"] for own in ids])
+    assert found == '[3, ["a", 1.0], "2024-05-01", "a"]'
 
 
 def test_a_folder_wins_over_a_name(tmp_path, monkeypatch):

@@ -188,11 +188,10 @@ def test_line_breaks_count_alike_at_the_edge_of_a_batch(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_batches")
-def test_a_passage_that_is_one_sentence_stays_one_with_its_comments(tokenizer):
+def test_a_passage_that_is_one_sentence_stays_one(tokenizer):
     texts = ["The dog ran.\n- Our cat sat. " * size for size in (1, 300, 1, 40, 40, 1)]
     passages = [
-        Passage(own, str(at), 1, 0, True, (f"# newdoc id = {at}",), one_sentence=True)
-        for at, own in enumerate(texts)
+        Passage(own, str(at), 1, 0, True, one_sentence=True) for at, own in enumerate(texts)
     ]
 
     def choose(runs):
@@ -202,7 +201,7 @@ def test_a_passage_that_is_one_sentence_stays_one_with_its_comments(tokenizer):
     for sentences in (list(segment(passages, tokenizer)), segment(passages, tokenizer, choose)):
         for sentence, passage in zip(sentences, passages, strict=True):
             check_offsets(passage.text, [sentence])
-            assert sentence.other_lines[0] == (0, passage.comments[0])
+            assert sentence.other_lines[0] == (0, "# newpar")
 
 
 def test_a_huge_passage_that_is_to_be_one_sentence_is_refused(tokenizer):

@@ -34,6 +34,7 @@ CLEAN = {
     Format.CONLLU: (SAMPLE / "dev.conllu").read_text()
     + f"1-2\tcafés{chr(9).join(['', *'_' * 8])}\n{row(1, 'café', 0)}{row(2, '漢😀', 1)}\n",
     Format.BRACKETS: (SAMPLE / "dev.ptb").read_text() + "\n(S\n\t(NN café)\n\t(X 漢😀))\n",
+    Format.PARTIAL: "Grapes (VP ripen now) .\n\nA café (? 漢😀 here)\n",
     Format.TOKENS: "Grapes ripen .\n\ncafé\t漢😀 10\u00a0000\n",
     Format.TEXT: "Grapes ripen.\nThe fox waits.\n\nA café, 漢😀.\n",
 }
@@ -72,7 +73,7 @@ def test_a_file_reads_the_same_however_it_was_saved(path, monkeypatch, found, sa
     assert read(path, found) == wanted
     for prose in (False, True):
         detected = detect(peek(read_pieces(path), "")[0], prose=prose)
-        assert detected == (Format.TEXT if found == Format.TOKENS else found)
+        assert detected == (Format.TEXT if found in (Format.TOKENS, Format.PARTIAL) else found)
     monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=Pipe(path.read_bytes())))
     assert read("-", found) == wanted
 
