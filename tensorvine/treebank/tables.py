@@ -113,7 +113,7 @@ def _spoilt_end(text: str, place: int, patterns: _Patterns, *, last: bool) -> in
     """
     first_end = text.find("\n", place) + 1
     if not (stray := patterns.to_stray_quote.match(text, place)):
-        return first_end
+        return first_end if last else None  # The row may only lack the end of its last line.
     start = max(first_end, text.rfind("\n", place, stray.end()) + 1)
     for _ in range(_MOST_SPOILT_LINES):
         if not (end := text.find("\n", start) + 1):

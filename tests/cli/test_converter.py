@@ -101,7 +101,12 @@ def test_files_that_are_not_parallel_are_refused(run, tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "problem"),
     [
-        ("Grapes ripen.", [], "input:1: the input needs heads and tags, and 'Grapes' has no head"),
+        ("Grapes ripen.", [], "--from text reads raw text"),
+        (
+            "Grapes ripen.",
+            ["--from=tokens"],
+            "input:1: the input needs heads and tags, and 'Grapes' has no head",
+        ),
         ("Grapes ripen.", ["--from=tokens"], "parse it first"),
         ("1\ta\t_\tX\t_\t_\t0\t_\t_\t_\n2\tb\t_\t_\t_\t_\t1\t_\t_\t_\n", [], "input:2: "),
         ("", [HEADS], "heads goes with gold trees"),

@@ -114,7 +114,10 @@ def records(texts, delimiter):
 PAIRS = [(f"k{at}", raw_text([own]) * (at % 3)) for at, own in enumerate(SENTENCES)]
 JSONL = "".join(json.dumps({"key": at, "body": text}) + "\n" for at, (_, text) in enumerate(PAIRS))
 FIELDS = ["--text-field=body", "--id-field=key", "--skip-invalid"]
-RECORDS = [JSONL + "{\n" + JSONL, records(PAIRS, ";") + 'k;"Open\nk;Go.\n']
+RECORDS = [
+    JSONL + "{\n" + JSONL,
+    records([*PAIRS, ("crlf", "Go.\r\nStay.")] * 2, ";") + 'k;"Open\nk;Go.\n',
+]
 DOCUMENTS = CONLLU + "".join(f"# newdoc id = {name}\n{CONLLU}" for name in "ab")
 
 

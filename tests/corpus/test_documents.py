@@ -103,6 +103,8 @@ def test_whatever_the_csv_module_writes_is_read_back_in_any_sections(folder, tex
         patch.setattr(sections, "SECTION_WORDS", 2)
         patch.setattr(files, "_PIECE_SIZE", size)
         assert read(folder, table([("id", "text"), *pairs], delimiter=mark), Layout.CSV) == pairs
+        text_first = table([own[::-1] for own in [("id", "text"), *pairs]], delimiter=mark)
+        assert read(folder, text_first, Layout.CSV) == pairs
 
 
 @pytest.mark.parametrize(
