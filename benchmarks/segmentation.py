@@ -1,4 +1,4 @@
-"""Scores a model's words and sentences on three layouts of one text, and on cases by kind."""
+"""Scores a model's words and sentences on four layouts of one text, and on cases by kind."""
 
 import argparse
 import json
@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import tensorvine as tv
+from benchmarks.neural_accuracy import add_report_options, official, report
 from benchmarks.timing import table
-from tensorvine.parsers.network.tokenizer_objective import segmentation_scores
 from tensorvine.treebank.text import raw_text
 
 Segment = Callable[[str], Iterable[tv.Sentence]]
@@ -29,10 +29,10 @@ def layouts(gold: list[tv.Sentence]) -> dict[str, str]:
 
 
 def layout_table(gold: list[tv.Sentence], segment: Segment) -> str:
-    rows = []
-    for name, text in layouts(gold).items():
-        words, sentences = segmentation_scores(gold, segment(text))
-        rows.append([name, f"{words:.2f}", f"{sentences:.2f}"])
+    rows = [
+        [name, *official(gold, segment(text), ("Words", "Sentences"))]
+        for name, text in layouts(gold).items()
+    ]
     return table(["layout", "words F1", "sentences F1"], rows)
 
 
@@ -54,12 +54,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("treebank", type=Path, help="a folder with dev.conllu and test.conllu")
     parser.add_argument("--model", help="in place of the bundled one")
-    parser.add_argument("--part", choices=("dev", "test"), default="test")
+    add_report_options(parser, Path("docs/benchmarks.md"))
     parser.add_argument("--cases", type=Path, help="JSON lines with a kind, an input and expected")
     given = parser.parse_args()
     model = tv.load(given.model)
-    gold = list(tv.read_conllu(given.treebank / f"{given.part}.conllu"))
-    print(layout_table(gold, model.parse), end="\n\n")
+    gold = list(tv.read_conllu(given.treebank / f"{given.split}.conllu"))
+    report(given, layout_table(gold, model.parse), "segmentation")
     if given.cases:
         print(*case_report(given.cases, model.parse), sep="\n")
 

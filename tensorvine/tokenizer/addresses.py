@@ -21,19 +21,28 @@ _ADDRESS = re.compile(
         | [{_W}][{_W}.+-]{{0,63}}+ @ [{_W}.-]{{0,250}} [{_W}]
         | (?:{_LABEL}){{1,8}} (?:
             (?:com|org|net|edu|gov)\b
-            # Any other domain is in lower case, and follows neither an initial nor a number.
-            | (?: (?<=[{_W}]{{2}}\.)(?<!\d\d\.) | (?<=[a-z]\d\d\.) | (?=[a-z]{{2}}/\w) )
-              (?-i:[a-z]{{2,24}}+\d?|[\u0430-\u044f]{{2}}) (?![{_W}]|['\u2019][a-rt-z])
+            # Any other ending is in one case. After an initial or a number, few are likely.
+            | (?-i:
+                (?: (?<=[{_W}]{{2}}\.)(?<!\d\d\.) | (?<=[a-z]\d\d\.) | (?=[a-z]{{2}}/\w) )
+                (?:[a-z]{{2,24}}+\d?|[\u0430-\u044f]{{2}})
+                | (?<=[A-Za-z]{{2}}\.) [A-Z]{{2,4}}+\d?
+                | (?<=[a-z]\.) (?:[a-z]{{3}}(?!\.) | [a-z]{{2}}(?!\.(?!\s[A-Z]|\s*$)))
+                | (?<=\d\d\.) [a-z]{{2}}
+                # A vowel may be a word after a missing space.
+                | (?<=[a-z]{{3}}\.) (?![aeiouyAEIOUY]) [A-Za-z] (?!\.\w|['\u2019-])
+              ) (?![{_W}]|['\u2019][a-rt-z])
           ) {_PORT} (?:/(?:{_path(".~/?#&+=%-")}))?
         | (?:{_LABEL}){{1,8}} (?:pdf|docx?|xlsx?|pptx?|html?|txt|csv|jpe?g|png|gif)\b
     )
+    | (?<![{_W}.]) (?:doi:)? 10\.\d{{4,9}}/ {_path("./:;-")}
+    | (?<![^\s(\["'`]) (?:~|\.\.?)? /[a-z_.][{_W}.-]{{0,63}}+ / {_path("./+-")}
     | (?<![{_W}@#&]) (?:
         @ (?=\d*[^\0-@\[-^`{{-\xbf]) [{_W}]{{1,64}}+ (?:[@.-](?-i:[a-z0-9_])[{_W}]{{0,64}}+){{0,4}}
         | \# (?=\d*[^\0-@\[-`{{-\xbf]) [{_W}]{{1,140}}+
     )""",
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
-_SIGN = re.compile(rf"[.:@#][{_W}/]\S*", re.ASCII)
+_SIGN = re.compile(rf"[.:@#/][{_W}/]\S*", re.ASCII)
 
 
 def addresses(text: str) -> Iterator[tuple[int, int]]:
@@ -43,5 +52,7 @@ def addresses(text: str) -> Iterator[tuple[int, int]]:
     for sign in _SIGN.finditer(text):
         start = max(done, text.rfind(" ", done, sign.start()))
         done = sign.end()
-        for address in _ADDRESS.finditer(text, start, done):
-            yield address.span()
+        # What follows the space tells the domain in "x.ai. It" from the abbreviation in "p.ex. un".
+        for address in _ADDRESS.finditer(text, start, done + 2):
+            if address.start() < done:
+                yield address.span()

@@ -15,6 +15,7 @@ _KINDS |= dict.fromkeys(("So", "Sm", "Cn"), SYMBOL) | dict.fromkeys(("Mn", "Mc",
 _EXCEPTIONS = (
     (0x200B, 0x200B, OTHER),  # the zero-width space
     (0x200D, 0x200D, JOINER),
+    (0x2080, 0x2089, DIGIT),  # subscripts
     (0x1160, 0x11FF, MARK),  # the vowels and finals of decomposed Hangul
     (0xD7B0, 0xD7FF, MARK),
     (0xFF9E, 0xFF9F, MARK),  # the voicing of half-width kana
@@ -55,7 +56,9 @@ def is_unspaced(character: str) -> bool:
 def _row(character: str) -> tuple[int, int, int, int]:
     kind, shape = kind_of(character), unicodedata.category(character)
     plain = "0" if kind == DIGIT else folded(character)
-    if shape == "Lo":
+    if kind == DIGIT:
+        shape = "Nd"
+    elif shape == "Lo":
         shape = unicodedata.name(character, "").partition(" ")[0]  # the script
     elif shape[0] == "P":
         shape = unicodedata.category(plain)

@@ -11,8 +11,15 @@ from operator import not_
 import numpy as np
 
 from tensorvine.tokenizer.characters import CASED, CASELESS, Indices, folded
-from tensorvine.tokenizer.lexicon import ABBREVIATION, KINDS, WordClasses, WordCounts, lexicon_rules
-from tensorvine.tokenizer.multiword import WHOLE, Rule, Words, learn_rules
+from tensorvine.tokenizer.lexicon import (
+    ABBREVIATION,
+    KINDS,
+    SPEECH_WORDS,
+    WordClasses,
+    WordCounts,
+    lexicon_rules,
+)
+from tensorvine.tokenizer.multiword import WHOLE, Rule, Words, learn_rules, supported_rules
 from tensorvine.tokenizer.network import (
     CUT,
     CUT_CASELESS,
@@ -34,9 +41,11 @@ _SHARE_CUT = 0.2
 _SLIPS = 1e-4
 # A typo is split only if it was seen this often, and this many times as often as the same word.
 _FEWEST_TYPOS, _TYPOS_FOR_A_WORD = 3, 4
+# A typo is a word if plain text has it this often, and this many times as often as other typos.
+_FEWEST_IN_TEXT, _TIMES_IN_TEXT = 10, 10
 # A rarer mark is better read as its kin.
 _FEWEST_MARKS = 3
-_LISTS = (MARKS, MEASURES, CUT_SHAPES)
+_LISTS = (MARKS, MEASURES, CUT_SHAPES, SPEECH_WORDS)
 _TOKENS_AT_ONCE = 50_000
 
 
@@ -53,6 +62,7 @@ class TokenizerExamples:
         self._expansions: Counter[tuple[str, Words]] = Counter()
         self._slips: Counter[tuple[str, Words]] = Counter()  # the expansions that mend typos
         self._word_counts, self._counted = WordCounts(), 0
+        self._in_text: Counter[str] = Counter()
 
     def add(self, sentence: Sentence) -> None:
         tokens = [token for token in written_tokens(sentence) if token.form.strip()]
@@ -75,6 +85,7 @@ class TokenizerExamples:
         for passage in passages:
             passage.check_encoding()
             self._word_counts.add(passage.text)
+        self._in_text = self._word_counts.uses.copy()
 
     def flags(self) -> tuple[list[bool], list[bool]]:
         """Return whether a space follows each token, and whether it is a multiword token.
@@ -88,6 +99,13 @@ class TokenizerExamples:
                 spaces[at], multiword[at] = spaces[at] or not multiword[at], False
         return spaces, multiword
 
+    def split_typos(self) -> list[str]:
+        """List each use of a run of letters that is taught as a multiword token by a typo."""
+        typos, doubted = self._typos()
+        split = (own for at, own in typos.items() if self._multiword[at] and own not in doubted)
+        meant = {token for token, _ in self._expansions}
+        return [own for own in split if own not in meant]
+
     def _typos(self) -> tuple[dict[int, str], set[str]]:
         """Return each typo as it was written, and those of them that are to teach nothing."""
         typos = {
@@ -96,12 +114,16 @@ class TokenizerExamples:
         }
         # A mark shows where the parts meet, so splitting there harms no word.
         typos = {at: own for at, own in typos.items() if own.isalpha() or not self._multiword[at]}
-        words = self._unsplit()
+        words, counts, in_text = self._unsplit(), Counter(typos.values()), self._in_text
+        # Careless text has all the typos, so a word must stand out from them.
+        rates = [(in_text[own] + 1) / n for own, n in counts.items() if n >= _FEWEST_TYPOS]
+        usual = np.median(rates) if len(rates) > 2 else 0
         return typos, {
             written
-            for written, count in Counter(typos.values()).items()
+            for written, count in counts.items()
             if count < _TYPOS_FOR_A_WORD * words[written]
             or (count < _FEWEST_TYPOS and written.isalpha())
+            or in_text[written] >= max(_FEWEST_IN_TEXT, _TIMES_IN_TEXT * usual * count)
         }
 
     def _unsplit(self) -> Counter[str]:
@@ -110,17 +132,35 @@ class TokenizerExamples:
     def rules(self, earlier: Sequence[str] = ()) -> list[str]:
         """Learn what a `Tokenizer` needs beside its weights. No rule holds a sequence of tokens.
 
-        `earlier` has the rules of a tokenizer that is to be fine-tuned, which are kept.
+        `earlier` has the rules of a tokenizer that is to be fine-tuned, which are kept, but for
+        those that it may have learned from typos before such rules were doubted.
         """
         old = [tuple(rule.split("\t")) for rule in earlier]
+        if predates := bool(old) and not any(rule[0] in _LISTS for rule in old):
+            old = supported_rules(old, self._expansions, self._unsplit())
+            old = [rule for rule in old if rule[0] != CUT]
         _, doubted = self._typos()
         slips = Counter({own: count for own, count in self._slips.items() if own[0] not in doubted})
         typos = {token for token, _ in slips} - {token for token, _ in self._expansions}
-        rules = [*learn_rules(self._expansions + slips, self._unsplit(), typos), *self._cuts()]
+        rules = [*learn_rules(self._meant() + slips, self._unsplit(), typos), *self._cuts()]
         if sum(" " in form for form in self.forms) > _SLIPS * len(self.forms):
             rules.append((SPACES_IN_WORDS,))
         rules += [self._marks(), *self._shapes(), *lexicon_rules(self._classes(WordClasses(old)))]
-        return ["\t".join(rule) for rule in _merged(old, rules)]
+        rules.append((SPEECH_WORDS, *sorted(self._word_counts.speech_words())))
+        return ["\t".join(rule) for rule in _merged(old, rules, predates=predates)]
+
+    def _meant(self) -> Counter[tuple[str, Words]]:
+        """Where runs of letters are seldom split, a rare split of a common word is a slip."""
+        runs = {own: count for own, count in self._expansions.items() if own[0].isalpha()}
+        if sum(runs.values()) > 30 * _SLIPS * len(self.forms):
+            return self._expansions
+        return self._expansions - Counter(
+            {
+                own: count
+                for own, count in runs.items()
+                if count < _FEWEST_TYPOS and self._in_text[own[0]] >= _TIMES_IN_TEXT * count
+            }
+        )
 
     def _marks(self) -> Rule:
         counts = Counter(folded("".join(self.forms)))
@@ -195,32 +235,36 @@ class TokenizerExamples:
             text, kinds = folded(units.text), units.characters.kinds
             spans = list(zip(units.starts.tolist(), units.ends.tolist(), strict=True))
             uses.update(text[start:end] for start, end in spans)
+            opens = np.isin(units.starts, starts)
             starts = starts[~np.isin(starts, units.starts)]
             caseless += int((kinds[starts] == CASELESS).sum())
             starts = starts[kinds[starts] == CASED]
             around = np.searchsorted(units.starts, starts) - 1
             for unit in np.unique(around).tolist():
+                if unit and not opens[unit] and text[spans[unit][0] - 1] == "'":
+                    continue  # "I'm|a" says nothing of "ma"
                 edges = spans[unit][0], *starts[around == unit].tolist(), spans[unit][1]
                 cut[tuple(text[start:end] for start, end in pairwise(edges))] += 1
         # The commonest way to cut a run comes last, and so is the one that stays.
         ways = {"".join(parts): parts for parts, _ in reversed(cut.most_common())}
-        # One cut is a slip, unless the treebank makes many.
-        fewest = 1 if cut.total() > 10 * _SLIPS * len(self.forms) else 2
+        # A few cuts are slips, unless the treebank makes many.
+        fewest = 1 if cut.total() > 10 * _SLIPS * len(self.forms) else _FEWEST_TYPOS
         runs = (
             parts
             for run, parts in ways.items()
             if cut[parts] >= max(fewest, _SHARE_CUT * uses[run])
+            and (fewest == 1 or self._in_text[run] < _FEWEST_IN_TEXT * cut[parts])
         )
         rules: list[Rule] = [(CUT, *parts) for parts in sorted(runs)]
         return [*rules, (CUT_CASELESS,)] if caseless > _SLIPS * len(self.forms) else rules
 
 
-def _merged(old: list[Rule], new: list[Rule]) -> list[Rule]:
+def _merged(old: list[Rule], new: list[Rule], *, predates: bool) -> list[Rule]:
     """Of two rules for one token or affix the first is used, and of two cuts the last."""
     lists = {rule[0]: rule[1:] for rule in old if rule[0] in _LISTS}
     rules = [rule for rule in new if rule[0] == WHOLE]
     rules += [rule for rule in old if rule[0] not in (*_LISTS, *KINDS)]
-    if old and not lists:
+    if predates:
         # Older rules list nothing. Their network is left to decide on measures, and on ASCII marks.
         lists, new = {MARKS: tuple(string.punctuation)}, [own for own in new if own[0] != MEASURES]
     for kind, *items in new:

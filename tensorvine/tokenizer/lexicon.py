@@ -7,15 +7,17 @@ usually written says whether its capital opens a sentence.
 
 import re
 import unicodedata
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from tensorvine.tokenizer.characters import Characters, Hashes, Indices
 
 # A word of no class is 0. An opener often starts a sentence. A title is an abbreviation that leads
-# up to a name or a number, so it hardly ever ends a sentence.
+# up to a name, so it hardly ever ends a sentence.
 NAME, COMMON, OPENER, ABBREVIATION, TITLE = range(1, 6)
 KINDS = {
     "names": NAME,
@@ -24,6 +26,8 @@ KINDS = {
     "abbreviations": ABBREVIATION,
     "titles": TITLE,
 }
+# This kind of rule lists words such as "asked", which have a class as well.
+SPEECH_WORDS = "speech words"
 _MOST_WORDS, _FEWEST_USES, _LONGEST_ABBREVIATION = 16_000, 3, 6
 _MOST_COUNTED = 500_000
 # A word, the end of a sentence before it, and a period after it with what follows that.
@@ -33,11 +37,15 @@ _WORD = re.compile(
     re.VERBOSE,
 )
 
+# A quotation that ends in a comma is followed by a speech tag, whose second word is counted.
+_SPEECH = re.compile(r"""(?:,["'\u201d\u2019\xbb]|["\u201d\xbb],)\s\w+\s([^\W\d_]{2,24})\b""")
+
 
 class WordClasses:
-    def __init__(self, rules: Iterable[Sequence[str]]) -> None:
+    def __init__(self, rules: Sequence[Sequence[str]]) -> None:
         """Rules of other kinds are ignored."""
         self.words = {word: KINDS[own[0]] for own in rules if own[0] in KINDS for word in own[1:]}
+        self.speech_words = {word for own in rules if own[0] == SPEECH_WORDS for word in own[1:]}
         sizes = np.array(list(map(len, self.words)), int)
         characters, ends = Characters("".join(self.words)), sizes.cumsum()
         keys = characters.hashes(ends - sizes, ends)
@@ -49,6 +57,21 @@ class WordClasses:
         self._classes[at[~capital]] = classes[~capital, None]
         self._classes[at[capital], 1] = classes[capital]
 
+    def of(self, word: str) -> int:
+        return self.words.get(word) or self.words.get(word.lower(), 0)
+
+    def shortens(self, word: str) -> bool:
+        """Tell whether a much longer common word starts so, or ends in this one's last letter."""
+        first, last = (bisect_left(self._common, word[:-1] + own) for own in ("", "\uffff"))
+        return any(
+            len(own) >= len(word) + 3 and word[-1] in (own[len(word) - 1], own[-1])
+            for own in self._common[first:last]
+        )
+
+    @cached_property
+    def _common(self) -> list[str]:
+        return sorted(word for word, own in self.words.items() if own == COMMON)
+
     def classes(self, words: Hashes, capital: np.ndarray) -> Indices:
         at = np.searchsorted(self._keys, words)
         known = np.append(self._keys, np.uint64(0))[at] == words
@@ -57,29 +80,44 @@ class WordClasses:
 
 class WordCounts:
     def __init__(self) -> None:
-        self._uses: Counter[str] = Counter()
+        self.uses: Counter[str] = Counter()
+        self._in_tags: Counter[str] = Counter()
         self._openings: Counter[str] = Counter()
         # Of short words only. What follows the period is a word, "0", "," or nothing.
         self._periods: Counter[tuple[str, str]] = Counter()
 
     def add(self, text: str) -> None:
-        found = _WORD.findall(". " + unicodedata.normalize("NFC", text))
-        self._uses.update([own[1] for own in found])
+        text = unicodedata.normalize("NFC", text)
+        found = _WORD.findall(". " + text)
+        self._in_tags.update(filter(str.islower, _SPEECH.findall(text)))
+        self.uses.update([own[1] for own in found])
         self._openings.update([own[1] for own in found if own[0]])
         self._periods.update(
             (word, "," if comma else "0" if following.isdigit() else following)
             for _, word, period, following, comma in found
             if period and len(word) <= _LONGEST_ABBREVIATION
         )
-        for counts in (self._uses, self._openings, self._periods):
+        for counts in (self.uses, self._in_tags, self._openings, self._periods):
             if len(counts) > _MOST_COUNTED:
                 kept = dict(counts.most_common(_MOST_COUNTED // 2))
                 counts.clear()
                 counts.update(kept)  # type: ignore[arg-type]
 
+    def speech_words(self) -> set[str]:
+        return {w for w, count in self._in_tags.items() if count >= max(2, self.uses[w] / 100)}
+
     def classes(self, annotated: Mapping[str, int]) -> dict[str, int]:
         """Class the commonest words. `annotated` counts a treebank's own abbreviations."""
-        uses, openings = self._uses, self._openings
+        found = self._abbreviations(self._by_case(self._openings), annotated)
+        # The name after a title only seemed to open a sentence.
+        openings = self._openings.copy()
+        for (word, following), count in self._periods.items():
+            if found.get(word) == TITLE:
+                openings[following] -= count
+        return self._by_case(+openings) | found
+
+    def _by_case(self, openings: Counter[str]) -> dict[str, int]:
+        uses = self.uses
         classes: dict[str, int] = {}
         often = max(_FEWEST_USES, 2e-4 * openings.total())
         for word, count in uses.most_common():
@@ -94,8 +132,8 @@ class WordCounts:
                 if word == lower:
                     classes[lower] = COMMON
             elif word in (lower, capital):
-                classes[lower] = OPENER if openings[capital] >= max(often, inside) else COMMON
-        return classes | self._abbreviations(classes, annotated)
+                classes[lower] = OPENER if openings[capital] >= max(often, 2 * inside) else COMMON
+        return classes
 
     def _abbreviations(
         self, classes: Mapping[str, int], annotated: Mapping[str, int]
@@ -105,18 +143,19 @@ class WordCounts:
             sequels[word][_sequel(following, classes)] += count
         found = {}
         for word, own in sequels.items():
-            uses, periods = self._uses[word], own.total()
+            uses, periods = self.uses[word], own.total()
             # Any word may end a sentence, and a name may open the next, so names count for less.
             inside = own["number"] + own["lower"] + (own["name"] + own["capital"]) / 2
             counted = inside >= 1.5 and inside >= uses / 5 and periods >= uses / 2
             if len(word) > 1 and (counted or annotated.get(word, 0) >= uses / 4):
-                leads = own["name"] + own["capital"] + own["number"]
-                found[word] = TITLE if leads >= 0.8 * periods else ABBREVIATION
+                # A word that often does without its period may well end a sentence.
+                leads = own["name"] + own["capital"] >= max(0.6 * periods, uses / 2)
+                found[word] = TITLE if leads else ABBREVIATION
         return found
 
 
 def _sequel(word: str, classes: Mapping[str, int]) -> str:
-    if word == "0":
+    if word == "0" or (word and not word.strip("IVX")):
         return "number"
     if word == "," or word[:1].islower():
         return "lower"

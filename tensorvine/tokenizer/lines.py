@@ -80,6 +80,7 @@ def line_breaks(units: Units) -> LineBreaks:
     narrow = ~meant & (reach < _NARROWEST)
     evidence[lone & capital] = _WEAK
     evidence[narrow] = np.where(capital, _FAIR, _WEAK)[narrow]
+    evidence[narrow & capital & ~comma & (width < _NARROWEST)] = _STRONG
 
     item, alone = np.zeros((2, len(last)), bool)
     marked = (characters.kinds[starts] != CASED) | (units.codes[units.ends[first]] == ord(")"))

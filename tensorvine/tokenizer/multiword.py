@@ -14,6 +14,8 @@ WHOLE, ENDING, BEGINNING = "whole", "ending", "beginning"
 _LONGEST_AFFIX, _MOST_STACKED = 8, 3
 # An affix of letters alone must be split off this many different tokens, or this share of them.
 _MANY_TOKENS, _LARGE_SHARE = 10, 0.25
+# A rule that respells fewer tokens than this, nearly all to known words, is for those alone.
+_CLOSED_CLASS, _KNOWN_SHARE = 60, 0.75
 
 Words = tuple[str, ...]
 # The kind, the token or its affix, and the words. The star is implied by the kind.
@@ -31,7 +33,9 @@ class Expander:
     def matches(self, plain: str) -> list[Rule]:
         """List the longest fitting rule of each kind, in rule order. The first is the one used."""
         longest = {key[0]: self._rules[key] for key in _patterns(plain) if key in self._rules}
-        return [rule for _, rule in sorted(longest.values())]
+        rules = [rule for _, rule in sorted(longest.values())]
+        # A hyphen shows where the words meet, so no word is to be made up elsewhere.
+        return [rule for rule in rules if "-" not in plain or not _respells(rule)]
 
     def marked(self, kind: str) -> tuple[str, ...]:
         """List the affixes that are set off by a mark, as `n't` is, and so are plain to see."""
@@ -104,6 +108,7 @@ def learn_rules(
             or count >= min(_MANY_TOKENS, _LARGE_SHARE * (count + against[rule[0], rule[1]]))
         )
     ]
+    candidates = [rule for rule in candidates if not _is_closed(rule, lexicon, unsplit)]
 
     expander = Expander(candidates)
     outcomes = Counter(
@@ -123,6 +128,45 @@ def learn_rules(
         and (seen[token, words] > 1 or token not in unsplit or not token.isalpha())
     ]
     return [*exceptions, *ranked]
+
+
+def supported_rules(
+    rules: Sequence[Rule], seen: Collection[tuple[str, Words]], unsplit: Collection[str]
+) -> list[Rule]:
+    """Drop the rules that typos may have taught, unless these tokens bear them out."""
+    unmarked = {
+        (kind, "".join(filter(str.isalpha, affix)))
+        for kind, affix, *_ in (rule for rule in rules if rule[0] in (ENDING, BEGINNING))
+        if not affix.isalpha()
+    }
+    split = {token for token, _ in seen}
+
+    def is_kept(rule: Rule) -> bool:
+        if rule[0] == WHOLE:
+            return rule[1] in split or rule[1] not in unsplit
+        if rule[0] not in (ENDING, BEGINNING) or not rule[1].isalpha() or _respells(rule):
+            return True
+        # What the tokens do bear out is learned anew. "nt" is only "n't" without its mark.
+        return len(rule[1]) > 1 and rule[:2] in unmarked
+
+    return list(filter(is_kept, rules))
+
+
+def _respells(rule: Rule) -> bool:
+    """Tell whether an affix of letters stands for other letters, as "d" does for "de"."""
+    return rule[0] != WHOLE and rule[1].isalpha() and "".join(rule[2:]) != rule[1]
+
+
+def _is_closed(rule: Rule, lexicon: Mapping[str, Words], known: Collection[str]) -> bool:
+    if not _respells(rule):
+        return False
+    stems = [
+        words[0 if rule[0] == ENDING else -1]
+        for token, words in lexicon.items()
+        if _applied(rule, token) == words
+    ]
+    share = sum(stem in known for stem in stems) / max(1, len(stems))
+    return len(stems) < _CLOSED_CLASS and share >= _KNOWN_SHARE
 
 
 def _patterns(token: str) -> Iterator[tuple[str, str]]:

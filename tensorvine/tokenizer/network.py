@@ -86,7 +86,7 @@ class Tokenizer(nn.Module):
         lists = {kind: frozenset(items) for kind, *items in fields}
         # Older rules do not say which shapes their treebank cut, and many languages cut l'Europe.
         self.cut_shapes, self.measures = (
-            lists.get(CUT_SHAPES, {"names", PERIODS}),
+            lists.get(CUT_SHAPES, {"names", "apostrophes", PERIODS}),
             lists.get(MEASURES),
         )
         if MARKS in lists:

@@ -9,15 +9,18 @@ import numpy as np
 from tensorvine.tokenizer.characters import CASED, CASELESS, DIGIT, among, folded
 from tensorvine.tokenizer.units import NOTHING, PARAGRAPH, Flags, Units, after, before, latest
 
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+
 
 class Shapes(NamedTuple):
     """Each array tells of each unit whether it stays with the next for that reason."""
 
-    decimals: Flags  # 4.50 and 1,200
-    alphanumerics: Flags  # mp3, H2O and my_name
+    decimals: Flags  # 4.50, .05 and 1,200
+    alphanumerics: Flags  # mp3, H₂O, 4K, C++ and my_name
     initials: Flags  # U.S.A and Ph.D, with their last period if the sentence plainly goes on
     names: Flags  # O'Brien, in a language that has no l'Europe
-    measures: Flags  # a number and some letters, which may be a word, 3D, or two, 10km
+    apostrophes: Flags  # ma'am, in a language that has no qu'il
+    measures: Flags  # a number and some letters, which may be a word, 4th, or two, 10km
 
 
 def shapes_of(units: Units) -> Shapes:
@@ -32,14 +35,26 @@ def shapes_of(units: Units) -> Shapes:
     # Citations are lists, as in [3,4] and 3,4,5.
     listed = before(comma, 2) | after(comma, 2) | before(plain == ord("["), 2)
     point = (amid_digits & period) | (comma & (~listed | (after(sizes) == 3)))
+    bare = period & touches & after(digits) & before(~touches | among(plain, "<>=≤≥(±$€£"))
 
+    code = units.codes[units.starts]
     either = letters | digits
     link = touches & either & after(either) & (letters != after(letters))
     underscore = between & (plain == ord("_")) & before(either) & after(either)
     measures = link & digits & ~before(link) & ~after(link)
+    # A small number and a capital are a label, unless they are an amount such as $4M or 1.5K.
+    amount = before(touches & ~among(plain, "(\"'/")) | before(among(plain, "$€£¥"))
+    measures &= amount | (sizes > 2) | ~after(capital & (sizes == 1))
+    raised = among(code, SUPERSCRIPTS)
+    lone = capital & (sizes == 1) & ~before(touches & either)
+    plus, last_sign = code == ord("+"), ~(touches & after(letters | (code == ord("+"))))
+    doubled = lone & touches & after(plus & touches) & after(plus & last_sign, 2)
+    sharp = lone & after((code == ord("#")) & ~(touches & after(either)))
+    signs = touches & ((raised & after(raised)) | sharp | doubled | before(doubled))
 
     short = letters & (sizes <= 2)
     inner = between & period & before(short) & after(short) & (before(sizes) + after(sizes) < 4)
+    inner |= between & period & before(lone) & after(capital & (sizes <= 4))
     inner &= after(touches) & after(period, 2)
     last = before(inner, 2) & ~inner
     goes_on = after(letters & ~capital)
@@ -51,11 +66,14 @@ def shapes_of(units: Units) -> Shapes:
         & before(letters & (sizes == 1))
         & after(capital & (sizes > 2))
     )
+    longer = letters & (sizes > 1)
+    dropped = between & (plain == ord("'")) & before(longer) & after(longer & ~capital)
     return Shapes(
-        point | after(point),
-        (link & ~measures) | underscore | after(underscore),
+        point | after(point) | bare,
+        (link & ~measures) | underscore | after(underscore) | signs,
         inner | after(inner) | after(last & goes_on),
         elided | after(elided),
+        dropped | after(dropped),
         measures,
     )
 
@@ -95,4 +113,5 @@ def parted(units: Units) -> Flags:
     # After a single letter or digit, a bracket may be part of a smiley or of a list marker.
     longer = words & ((units.ends - units.starts > 1) | before(words & touches))
     closes |= among(code, ")]") & before(longer) & ~(touches & after(words))
-    return opens | after(closes)
+    noted = touches & among(code, ".?!") & after(among(code, SUPERSCRIPTS))
+    return opens | after(closes) | noted

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from tensorvine.tokenizer.boundaries import keep_marks_with_sentences
 from tensorvine.tokenizer.characters import CASED, OTHER, Indices
+from tensorvine.tokenizer.clues import before_speech_tags, dotted_names, unlisted_abbreviations
 from tensorvine.tokenizer.lines import line_breaks
 from tensorvine.tokenizer.matching import Exceptions, Found
 from tensorvine.tokenizer.network import MULTIWORD, PERIODS, PLACES, SENTENCE_ENDS, Tokenizer
@@ -167,6 +168,11 @@ def _decided(
     stays = joined(units, shapes, tokenizer.cut_shapes, tokenizer.measures)
     # An abbreviation's period is joined to it only where the sentence goes on.
     no_end = before(stays & shapes.initials)
+    shortened = unlisted_abbreviations(units, tokenizer.lexicon)
+    shortened[breaks.units[breaks.evidence > 0] - 1] = False
+    no_end |= before(shortened)
+    dotted = dotted_names(units, tokenizer.lexicon)
+    stays |= dotted | after(dotted) | (shortened & (PERIODS not in tokenizer.cut_shapes))
     for rule, tokens in found:
         for start, end in tokens:
             first, last = np.searchsorted(units.starts, (start, end)).tolist()
@@ -189,7 +195,7 @@ def _decided(
     closes_line = units.gaps == PARAGRAPH
     closes_line[breaks.units[breaks.evidence > 0]] = True
     keep_marks_with_sentences(odds, units, before(closes_line))
-    odds[no_end] = -np.inf
+    odds[no_end | (before_speech_tags(units, tokenizer.lexicon) & ~closes_line)] = -np.inf
     odds[breaks.units[breaks.evidence == np.inf]] = np.inf
     return closes, odds
 

@@ -34,10 +34,12 @@ Variation = Callable[[Written], list[Written]]
 
 
 class Variations:
-    def __init__(self, tokens: Sequence[Written], tokenizer: Tokenizer) -> None:
-        """`tokens` are those of the whole treebank."""
+    def __init__(
+        self, tokens: Sequence[Written], tokenizer: Tokenizer, typos: Sequence[str]
+    ) -> None:
+        """`tokens` are those of the whole treebank, and `typos` its `split_typos`."""
         classes, forms = tokenizer.lexicon.words, [token.form for token in tokens]
-        self._classes, self._random = classes, random.Random()
+        self._class, self._typos, self._random = tokenizer.lexicon.of, typos, random.Random()
         self._words = sorted({form.lower() for form in forms if form.isalpha() and form.islower()})
         self._names = sorted(
             {
@@ -83,6 +85,13 @@ class Variations:
         last_word = word & after(period & ends) & after(opener, 2)
         capital_owner = having(lambda form: form[0].isupper() and form.endswith(self._endings))
         titled = before(abbreviated)
+        any_last = word & after(period & ends)
+        # Where a period makes an ordinal, as in German, only an opener shows an end after it.
+        dotted = having(lambda form: form[:-1].isdigit() and form[-1] == ".")
+        dotted |= number & after(period & ~ends)
+        ordinals = (dotted & ~opens & ~ends).sum() > (number & after(period & ends)).sum() / 4
+        common = word & lower & ~opens & having(lambda form: self._class(form) != OPENER)
+        common &= ~after(lower) | after(having(lambda form: self._class(form) == OPENER))
 
         chances: list[tuple[Variation, Flags, float]] = [
             (self._title, name & ~before(capital) & ~titled & before(spaces), 0.06),
@@ -91,10 +100,13 @@ class Variations:
             (self._label, having("(".__eq__) & after(number) & before(spaces), 0.1),
             (self._shortened, word & lower & spaces & after(lower) & careful, 0.012),
             (self._shortened, word & ~opens & after(having(",".__eq__)) & ~spaces, 0.01),
-            (self._last_abbreviation, last_word, 0.05),
+            (self._last_abbreviation, last_word, 0.08),
             (self._last_name, word & after(period & ends) & ~after(opener, 2), 0.25),
             (self._last_name, last_word, 0.03),
             (self._name_opens, word & opens & before(period) & before(name, 2), 0.2),
+            (self._last_number, last_word if ordinals else any_last, 0.04),
+            (self._homograph, common, min(0.03, len(typos) / (common.sum() + 1))),
+            (self._homograph, name & ~multiword, min(0.04, len(typos) / (name.sum() + 1))),
             (self._last_letter, last_word, 0.03),
             (
                 self._short_sentence,
@@ -116,17 +128,14 @@ class Variations:
             chances = []
         self._chances = [(vary, np.flatnonzero(where), share) for vary, where, share in chances]
 
-    def draw(self, seed: int, tokens: Sequence[Written]) -> dict[int, list[Written]]:
+    def draw(self, seed: int, tokens: Sequence[Written], boost: float) -> dict[int, list[Written]]:
         """Choose some of the treebank's tokens by number, and what is to stand in their place."""
         self._random.seed(seed)
         generator, varied = np.random.default_rng(seed), {}
         for vary, places, share in self._chances:
-            for at in places[generator.random(len(places)) < share].tolist():
+            for at in places[generator.random(len(places)) < boost * share].tolist():
                 varied[at] = vary(tokens[at])
         return varied
-
-    def _class(self, word: str) -> int:
-        return self._classes.get(word) or self._classes.get(word.lower(), 0)
 
     def _abbreviation(self, kind: int, *, capital: bool) -> str:
         """Take a known abbreviation, or cut a word short."""
@@ -162,7 +171,8 @@ class Variations:
         return [*self._with_period(self._abbreviation(TITLE, capital=True)), token]
 
     def _label(self, token: Written) -> list[Written]:
-        word = self._abbreviation(TITLE, capital=self._random.random() < 0.5)
+        kind = self._random.choice((TITLE, ABBREVIATION, ABBREVIATION))
+        word = self._abbreviation(kind, capital=self._random.random() < 0.5)
         return [*self._with_period(word), token]
 
     def _shortened(self, token: Written) -> list[Written]:
@@ -173,7 +183,9 @@ class Variations:
         )
 
     def _last_abbreviation(self, token: Written) -> list[Written]:
-        known = self._random.choice((self._abbreviations[ABBREVIATION], self._dotted, []))
+        known = self._random.choice(
+            (*self._abbreviations.values(), self._abbreviations[ABBREVIATION], self._dotted, [])
+        )
         word = self._random.choice(known) if known else self._initials()
         return [token] if self._keeps_last else [token._replace(form=word)]
 
@@ -192,6 +204,18 @@ class Variations:
             self._initials() + "." if self._random.random() < 0.4 else self._address(token)[0].form
         )
         return [token._replace(form=stem + ending)]
+
+    def _last_number(self, token: Written) -> list[Written]:
+        """A treebank's small numbers before a period are mostly the markers of lists."""
+        draw = self._random
+        word = token.form.capitalize() if draw.random() < 0.4 else token.form
+        return [Written(word), token._replace(form=str(draw.randint(0, draw.choice((9, 9, 31)))))]
+
+    def _homograph(self, token: Written) -> list[Written]:
+        """Where a noun or a name would stand, the spelling of a typo is a word of its own."""
+        typo = self._random.choice(self._typos)
+        name = typo.upper() if self._random.random() < 0.3 else typo.capitalize()
+        return [token._replace(form=typo if token.form.islower() else name)]
 
     def _last_letter(self, token: Written) -> list[Written]:
         letter = self._random.choice(self._words)[0].upper()

@@ -11,6 +11,7 @@ from tensorvine.tokenizer.lexicon import ABBREVIATION, COMMON, NAME, OPENER, TIT
 from tensorvine.tokenizer.multiword import Expander, learn_rules
 from tensorvine.tokenizer.tokens import best_closings
 from tensorvine.tokenizer.units import find_units
+from tensorvine.tokenizer.variations import Variations, Written
 from tensorvine.treebank.text import from_string
 from tests.tokenizer.conftest import cut, fixed, objective_for, segment, trained, written
 
@@ -176,7 +177,7 @@ def test_a_treebank_that_cuts_a_shape_is_followed():
 def test_fine_tuning_starts_from_an_older_tokenizers_rules_and_scores():
     earlier = ["whole\tzum\tzu\tdem", "cut\ta\tlot"]
     old = Tokenizer(earlier, fast=False)
-    rules = examples_of(*["Er ist im=in+dem Zoo|."] * 3).rules(earlier)
+    rules = examples_of(*["Er ist a|lot im=in+dem Zoo|."] * 3).rules(earlier)
     weights, cpu = stored("tokenizer", old), torch.device("cpu")
     new = restored("tokenizer", weights, lambda: Tokenizer(rules, fast=False), cpu)
     assert (new.expander("zum"), new.expander("im")) == (("zu", "dem"), ("in", "dem"))
@@ -184,3 +185,55 @@ def test_fine_tuning_starts_from_an_older_tokenizers_rules_and_scores():
     assert new.scores(new.units(text)) == pytest.approx(old.scores(old.units(text)), abs=1e-5)
     again = Tokenizer(examples_of("Nein|!").rules(rules), fast=False)
     assert again.lexicon.words == new.lexicon.words != {}
+
+
+def test_fine_tuning_drops_what_typos_taught_an_older_tokenizer():
+    earlier = ["whole there the re", "whole cannot can not", "cut set up", "ending n't  n't"]
+    earlier += ["ending nt  nt", "ending s  s", "ending m  dem"]
+    earlier = [rule.replace(" ", "\t") for rule in earlier]
+    rules = examples_of("Go there|.").rules(earlier)
+    assert [rule for rule in earlier if rule not in rules] == [earlier[at] for at in (0, 2, 5)]
+    assert earlier[2] in examples_of("Go|.").rules([*rules, earlier[2]])
+
+
+def test_a_title_leads_to_names_and_seldom_lacks_its_period():
+    examples = examples_of("Sie kam|.")
+    text = (
+        "Da kam Hr. Roth mit Anl. 4 und Anl. IV. Dann las Hr. Roth die Anl vor. Ja Roth, ja Roth. "
+    )
+    examples.add_text(from_string(text * 4 + '"Nein," Roth sagte. ' * 2))
+    lexicon = Tokenizer(examples.rules(), fast=False).lexicon
+    assert list(map(lexicon.of, ["Hr", "Anl", "Roth"])) == [TITLE, ABBREVIATION, NAME]
+    assert lexicon.speech_words == {"sagte"}
+
+
+@pytest.mark.parametrize(("text", "split"), [("", True), ("awhile wont " * 30, False)])
+def test_a_run_that_plain_text_shows_to_be_a_word_is_not_split(text, split):
+    sentences = [*["a b c d e f g h i j"] * 1000, "awhile=a+while", *[misspelt("wont=wo+nt")] * 3]
+    examples = examples_of(*sentences)
+    examples.add_text(from_string(text))
+    rules = {"whole\tawhile\ta\twhile", "whole\twont\two\tnt"}
+    assert rules.intersection(examples.rules()) == (rules if split else set())
+
+
+def test_a_cut_after_a_contraction_says_nothing_of_a_word():
+    assert "cut\tm\ta" not in examples_of(*["I'm=I+'m|a cat"] * 5).rules()
+
+
+def test_an_expansion_invents_no_word():
+    stems = ["ele", "ela", "este"]
+    seen = {("d" + stem, ("de", stem)): 2 for stem in stems}
+    expand = Expander(learn_rules(seen, stems))
+    assert (expand("dele"), expand("dado")) == (("de", "ele"), ())
+    older = Expander([("beginning", "d", "de", ""), ("ending", "-lhe", "", "lhe")])
+    assert (older("d\xe1-lhe"), older("dar-te")) == (("d\xe1", "lhe"), ())
+
+
+@pytest.mark.parametrize(("inner", "varied"), [("3", True), ("3.", False)])
+def test_a_number_ends_sentences_before_names_unless_the_language_has_ordinals(inner, varied):
+    tokens = [*map(Written, ["Roth", "kam", inner, "Mai"]), Written("heim", False)]
+    tokens = [*tokens, Written(".", ends_sentence=True)] * 200
+    variations = Variations(tokens, Tokenizer(["cut shapes"], fast=False), ["wont"] * 50)
+    drawn = variations.draw(0, tokens, 3)
+    assert any(own[-1].form.isdigit() for at, own in drawn.items() if at % 6 == 4) == varied
+    assert [Written("Wont")] in drawn.values()

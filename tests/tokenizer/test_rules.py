@@ -28,8 +28,11 @@ def bundled():
         "@a_b1|: #Tag2|, #|1 a|#|b @me@example.social",
         "2.50|% 1,200.5 3,5 [|3|,|4|] 1|,|2|,|3",
         "mp3|/|H2O 4x4 3D 5|km my_name",
-        "U.S.A. and Ph.D.|, O'Hara",
-        "End|.|Next 12|.|then",
+        "U.S.A. and Ph.D.|, O'Hara ma'am",
+        "End|.|Next 12|.|then said|.|I f|.|eks|.|,",
+        "x.ai 163.cn BBC.CO.UK EXAMPLE.IO doi:10.1000/xyz123|, t.co|.",
+        "main.c plot.R song.MP3 /usr/local/bin|, ~/a/b.c and|/|or",
+        "p|<|.05 .5 4K 3M H₂O CO₂ C++ C#|, B.Eng. too",
     ],
 )
 def test_shapes_stay_whole(cutting, expected):
@@ -49,6 +52,11 @@ def test_emphasis_and_quotes_are_parted_from_words():
         "The cat slept|.|[|3|]|[|4|] ‖ Our dog ran|.",
         "(|The cat slept|.|) ‖ Our dog ran|.",
         "“|Stop|!|” she said|.",
+        "The rates fell|.|12 ‖ Our dog ran|.",
+        "The rates fell|.|¹² ‖ Our dog ran|.",
+        "The rates fell|. (|Smith 2001|) ‖ Our dog ran|.",
+        "We left|. ‖ « Hurry|! »",
+        "Annual Report\n‖ Sales rose in May\n‖ Costs fell",
     ],
 )
 def test_closing_marks_stay_with_their_sentence(bundled, expected):
@@ -67,6 +75,48 @@ def test_closing_marks_stay_with_their_sentence(bundled, expected):
 )
 def test_no_mark_is_a_sentence_even_if_the_network_ends_one_everywhere(text, expected):
     assert cut(text, fixed(place=3, sentence=9.0)) == expected
+
+
+WORDS = [
+    "openers\tthe\the",
+    "names\tTom\tMax",
+    "common words\tcaptain\tsuperintendent\tassociate\tmaximum\tdoor",
+    "titles\tMr",
+    "\t".join(["speech words", "asked", *"abcdefghijklmnopqrst"]),
+]
+
+
+@pytest.fixture(scope="module")
+def ending():
+    """It ends a sentence after every token, unless a rule forbids it."""
+    return fixed(place=3, sentence=9.0, rules=["cut shapes", *WORDS])
+
+
+@pytest.mark.parametrize(
+    ("text", "inside", "holds"),
+    [
+        ("“Who?” Tom asked.", "”|Tom", True),
+        ('"Who?" I asked him.', '"|I', True),
+        ("“Who?” Mr. Max asked.", "”|Mr", True),
+        ("“Who?” Tom left.", "”|Tom", False),
+        ("“Who?” He asked.", "”|He", False),
+        ("“Who?” The door opened.", "”|The", False),
+        ("Capt. Diaz", "Capt.|Diaz", True),
+        ("Supt. Door", "Supt.|Door", True),
+        ("Assoc. Prof", "Assoc.|Prof", True),
+        ("Capt. The", "Capt.|The", False),
+        ("Oslo. Tom", "Oslo.|Tom", False),
+        ("J. K. Tom", "K.|Tom", True),
+        ("so (cf. Tom 2001)", "cf.|Tom", True),
+        ("so (a, cf. Tom)", "cf.|Tom", True),
+        ("so (a) b, cf. Tom", "cf.|Tom", False),
+        ("in apt. 4B, so", "apt.|4B", True),
+        ("Amazon.De", "Amazon.De", True),
+        ("Amazon.He", "Amazon.He", False),
+    ],
+)
+def test_the_words_nearby_show_that_a_sentence_goes_on(ending, text, inside, holds):
+    assert (inside in cut(text, ending)) == holds
 
 
 LONG = "Ann and Bob went to Rome and then to Oslo with Kim " * 4

@@ -36,6 +36,8 @@ _FEWEST_TOKENS, _MOST_REPEATS, _MOST_TOKENS = 20_000, 16, 400_000
 _KEPT_BREAKS, _NEW_BREAKS = 0.7, 0.05
 # The chance that a space beside punctuation goes; and the same where the treebank marks no spacing.
 _LOST_SPACES, _GUESSED_SPACES = 0.02, 0.5
+# Fine-tuning is short, and an older tokenizer never saw the variations, so it gets more of them.
+_TUNING_BOOST = 2.5
 _NOT_ASKED = -1
 
 
@@ -60,7 +62,8 @@ class TokenizerObjective(Objective):
         spaces, multiword = examples.flags()
         ends = np.isin(np.arange(len(spaces)) + 1, examples.sentence_ends).tolist()
         self._tokens = list(map(Written, examples.forms, spaces, multiword, ends))
-        self._variations = Variations(self._tokens, tokenizer)
+        self._variations = Variations(self._tokens, tokenizer, examples.split_typos())
+        self._boost = _TUNING_BOOST if tuning else 1.0
         self._loss_of_space = _chances_of_losing_spaces(examples, unmarked=all(spaces))
         self._features = self._answers = torch.empty(0)
         self._windows: list[Window] = []
@@ -96,7 +99,7 @@ class TokenizerObjective(Objective):
         examples, tokens = self._examples, self._tokens.copy()
         for at in np.flatnonzero(_draw(self._loss_of_space)).tolist():
             tokens[at] = tokens[at]._replace(space_after=False)
-        varied = self._variations.draw(int(torch.randint(1 << 62, ())), tokens)
+        varied = self._variations.draw(int(torch.randint(1 << 62, ())), tokens, self._boost)
         breaks = _draw(np.where(examples.opens_paragraph[1:], _KEPT_BREAKS, _NEW_BREAKS))
         starts = np.array(examples.sentence_ends[:-1], int)[breaks].tolist()
         paragraphs = list(starmap(range, pairwise([0, *starts, len(tokens)])))
