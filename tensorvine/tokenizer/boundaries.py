@@ -42,16 +42,18 @@ def keep_marks_with_sentences(odds: Odds, units: Units, opens_line: Flags) -> No
     trailing &= ~opens_line | (_of_category(code, present, "Pe") & ~before(ends_paragraph))
     lower = (kind == CASED) & ~units.characters.capitals(units.starts)
     bound = among(code, ",;，、；" + _STOPS) & before(units.gaps == NOTHING)
-    goes_on = after(lower | bound)
+    goes_on = after((lower | bound) & ~cited)
 
-    # A note that touches a period shows that the period is no abbreviation's.
-    noted = among(code, _STOPS) & (units.gaps == NOTHING) & after(cited) & (odds > -np.inf)
+    # A note shows that a period is no abbreviation's, if it touches it or the word is long.
+    after_long = before(units.ends - units.starts > 3)
+    noted = among(code, _STOPS) & ((units.gaps == NOTHING) | after_long) & after(cited)
+    noted &= odds > -np.inf
     odds[noted] = np.maximum(odds[noted], 2)
     # An opening quote that stands apart, as in French, is easily taken for a closing one.
     apart = _of_category(code, present, "Pi") & (units.gaps != NOTHING) & ~trailing
     led_in = after(apart) & among(code, _STOPS) & (odds > -np.inf)
     odds[led_in] = np.maximum(odds, after(odds))[led_in]
-    sure = led_in & before(units.ends - units.starts > 3) & ~after(lower, 2)
+    sure = led_in & after_long & ~after(lower, 2)
     odds[sure] = np.maximum(odds[sure], 2)
     odds[apart] = -np.inf
     # The evidence for an end moves past the marks that trail it.

@@ -53,6 +53,7 @@ def test_emphasis_and_quotes_are_parted_from_words():
         "(|The cat slept|.|) ‖ Our dog ran|.",
         "“|Stop|!|” she said|.",
         "The rates fell|.|12 ‖ Our dog ran|.",
+        "The rates fell|.|4,5 ‖ Our dog ran|.",
         "The rates fell|.|¹² ‖ Our dog ran|.",
         "The rates fell|. (|Smith 2001|) ‖ Our dog ran|.",
         "We left|. ‖ « Hurry|! »",
