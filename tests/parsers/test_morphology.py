@@ -207,7 +207,8 @@ def test_a_run_from_before_morphology_resumes_without_it(run, tmp_path):
     done = run("train", "neural", *files, "--resume", *(f"--set={key}" for key in keys))
     assert done.status == 0, done.err
     assert training_log(older)[: len(before)] == before
-    assert not tv.load(older).config.morphology
+    config = tv.load(older).config
+    assert (config.morphology, config.dropout) == (False, 0.25)
 
 
 def test_training_says_where_it_stands_and_what_it_scores(run, tmp_path):

@@ -46,7 +46,7 @@ class NeuralParser(DependencyParser):
         Migration(
             keys={"morphology": False, "valid": True},
             vocabularies={"analyses": [], "lexicon": [], "closed": []},
-            shipped_before={"morphology": False},
+            shipped_before={"morphology": False, "dropout": 0.25},
         ),
     )
     reads = (Format.TEXT, Format.TOKENS, Format.CONLLU, Format.BRACKETS)
