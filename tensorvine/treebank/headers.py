@@ -15,14 +15,14 @@ _NOT_A_NAME = re.compile(r"^# |(?:^|\s)-?\d[\d.,:/-]*(?:\s|$)|[.!?:]$|^_$")
 _TIGHT_CELL = re.compile(r'(?i)[,;]"?(?:text|id)\b')
 
 
-class Candidate(NamedTuple):
+class PossibleHeader(NamedTuple):
     """One of a file's first rows, as one delimiter cuts it, and how like a header it is."""
 
     table: Table
     names_text: bool
     likeness: int  # 0 for a title or data, 1 for names, 2 for names that are surely the header
 
-    def outranks(self, lower: "Candidate") -> bool:
+    def outranks(self, lower: "PossibleHeader") -> bool:
         """Return whether a row further down is rather one of this row's records."""
         return self.could_be_in(lower.table) and self.likeness >= lower.likeness
 
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
         return is_above and own.width >= lower.width
 
 
-def find_header(opening: Block, fields: Fields) -> Candidate | None:
+def find_header(opening: Block, fields: Fields) -> PossibleHeader | None:
     """Find the first row that names the text field, and that no row above it outranks.
 
     If there is none, return the first row of several cells, for an error to list its names.
@@ -55,7 +55,7 @@ def doubtful_titles(table: Table, opening: Block, fields: Fields) -> list[int]:
     return [own.line for own in above if not own.names[0].startswith(("# ", "sep="))]
 
 
-def is_plain_table(header: Candidate, opening: Block, fields: Fields) -> bool:
+def is_plain_table(header: PossibleHeader, opening: Block, fields: Fields) -> bool:
     """Return whether a file is a table and nothing else, so that no prose is lost by reading it so.
 
     Its first line must be a header that names the text field, and no row may be a line of prose.
@@ -90,7 +90,7 @@ def holds_header(opening: Block, fields: Fields) -> bool:
     return bool(header and header.likeness == 2 and header.table.delimiter in ",;")
 
 
-def _candidates(opening: Block, fields: Fields) -> Iterator[Candidate]:
+def _candidates(opening: Block, fields: Fields) -> Iterator[PossibleHeader]:
     for delimiter in tables.DELIMITERS:
         for row in _rows(opening, delimiter)[:_MOST_TITLES]:
             table = Table(delimiter, tuple(row.cells(delimiter)), row.line, padded=False)
@@ -98,7 +98,7 @@ def _candidates(opening: Block, fields: Fields) -> Iterator[Candidate]:
                 yield _judged(row, table, fields)
 
 
-def _judged(row: Row, table: Table, fields: Fields) -> Candidate:
+def _judged(row: Row, table: Table, fields: Fields) -> PossibleHeader:
     padded, wanted = _is_padded(row, table), (fields.text_name, fields.id_name)
     names = row.cells(table.delimiter, padded=padded)
     # NumPy writes a header as a comment.
@@ -111,7 +111,7 @@ def _judged(row: Row, table: Table, fields: Fields) -> Candidate:
     are_names &= any(" " not in name for name in filled)
     is_sure = has_text and (has_id or (are_names and fields.text is not None))
     table = table._replace(names=tuple(names), padded=padded)
-    return Candidate(table, has_text, 2 if is_sure else int(are_names))
+    return PossibleHeader(table, has_text, 2 if is_sure else int(are_names))
 
 
 def _is_padded(row: Row, table: Table) -> bool:

@@ -1,7 +1,6 @@
 """Finds each sentence's phrases, in the cells that the policies leave open."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import chain
 
 import torch
@@ -64,7 +63,7 @@ class SpansParser(PhraseParser):
         self._policies = Policies() if in_training else config.policies(state.weights)
         self._tags, self._chains = names.tags, [own.split() for own in names.labels]
         self._inventory = Inventory(self._tags, chain.from_iterable(self._chains))
-        self._fitting = lru_cache(1024)(self._fitting_labels)
+        self._fitting: dict[Pattern, Tensor] = {}
 
     def check(self, sentence: Sentence, request: Request = BEST_TREE) -> None:
         check_length(sentence, LONGEST)
@@ -129,15 +128,17 @@ class SpansParser(PhraseParser):
         if not wanted:
             return found
         scores = self.network.label_scores(encoded, cells.new_tensor(list(wanted)).T)
-        fitting = [self._fitting(self._inventory.pattern(own)) for own in wanted.values()]
+        fitting = [self._fitting_labels(self._inventory.pattern(own)) for own in wanted.values()]
         labels = (scores.cpu() + torch.stack(fitting)).argmax(1)
         found = [span for span in found if tuple(span[:3]) not in wanted]
         return found + [[*span, label] for span, label in zip(wanted, labels.tolist(), strict=True)]
 
     def _fitting_labels(self, pattern: Pattern) -> Float[Tensor, " labels"]:
         """Return 0 for the chains that have the most of a given one, and -inf for the others."""
-        fits = torch.tensor([len(matches(pattern, own)) for own in self._chains], device="cpu")
-        return (fits == fits.max()).float().log()
+        if pattern not in self._fitting:
+            fits = torch.tensor([len(matches(pattern, own)) for own in self._chains], device="cpu")
+            self._fitting[pattern] = (fits == fits.max()).float().log()
+        return self._fitting[pattern]
 
     def oracle(self, gold: Sentence) -> Sentence:
         """Keep the gold phrases whose cells the mask leaves open."""
