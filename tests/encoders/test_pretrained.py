@@ -101,6 +101,9 @@ def test_a_model_on_it_learns_and_needs_it_no_more(kind, bert, run, tmp_path):
     assert epochs[-1]["loss"] < 0.8 * epochs[0]["loss"]
     if kind == "neural":  # the saved model is the one that was scored
         assert training_log(folder)[-1]["las"] == max(entry["las"] for entry in epochs)
+        tuned = tmp_path / "tuned"
+        assert run(*sample_training(kind, tuned), "--init", folder, "--set=epochs=1").status == 0
+        assert training_log(tuned)[-1]["upos"] > training_log(folder)[-1]["upos"] - 10
     (sentence,) = tv.load(folder).parse(["word"] * 3 * POSITIONS)
     assert len(sentence) == 3 * POSITIONS
 

@@ -54,12 +54,14 @@ class NeuralExamples:
         self._of_arcs.update(earlier.of_arcs)
 
     def vocabularies(self) -> NeuralVocabularies:
-        seen = (sorted(names - {"_"}) for names in (self._of_roots, self._of_arcs))
-        tags, analyses = (
-            map(list, (self.upos, self.xpos)),
-            self.feats if self._config.morphology else (),
+        return NeuralVocabularies(
+            list(self.upos),
+            list(self.xpos),
+            list(self.relations),
+            of_roots=sorted(self._of_roots - {"_"}),
+            of_arcs=sorted(self._of_arcs - {"_"}),
+            analyses=list(self.feats) if self._config.morphology else [],
         )
-        return NeuralVocabularies._make([*tags, list(self.relations), *seen, list(analyses)])
 
     def add(self, sentence: Sentence) -> Counter[str]:
         """Crossing arcs are lifted, and heads that the chart cannot hold are summed over.

@@ -106,6 +106,6 @@ class Guesser:
         for other in self._forms[max(0, place - 1) : place + 1]:
             stem, lemma = shared_start(form, other), self._lemmas[other]
             # What `wagers` keeps in its lemma is no ending, so that is not the lemma of `wages`.
-            inflected = shared_start(other, bare(lemma)) <= stem >= _SHORTEST_STEM
+            inflected = stem >= max(_SHORTEST_STEM, shared_start(other, bare(lemma)))
             if inflected and {form[stem:], other[stem:]} <= self._endings:
                 yield form[stem:], lemma
