@@ -95,6 +95,7 @@ def test_no_sentence_is_too_long_and_no_word_too_odd(bert):
 def test_a_model_on_it_learns_and_needs_it_no_more(kind, bert, run, tmp_path):
     copy, folder = shutil.copytree(bert, tmp_path / "bert"), tmp_path / "model"
     settings = [f"--set=encoder={copy}", "--set=epochs=4", "--set=encoder_learning_rate=0.01"]
+    settings += ["--set=valid=false"] * (kind == "neural")  # as the epochs are scored
     assert run(*sample_training(kind, folder), *settings).status == 0
     shutil.rmtree(copy)
     epochs = [entry for entry in training_log(folder) if entry.get("network") == "parser"]
