@@ -35,8 +35,9 @@ class BatchScores(NamedTuple):
 
     upos: Float[np.ndarray, "batch words tags"]
     xpos: list[list[str]]
+    analyses: Float[np.ndarray, "batch words analyses"]
     arcs: ArcScores
-    roles: WordRoles  # from which features, and the relations of the chosen arcs, are scored
+    roles: WordRoles  # from which the relations of the chosen arcs are scored
 
 
 class NeuralParser(DependencyParser):
@@ -132,6 +133,7 @@ class NeuralParser(DependencyParser):
         return BatchScores(
             upos if len(self._upos) else np.zeros((*upos.shape[:2], 1), np.float32),
             self._xpos[xpos.argmax(2)].tolist() if len(self._xpos) else _given(batch, "xpos"),
+            self._network.analysis_scores(roles).numpy(force=True),
             ArcScores(arcs, roots[..., 0], list(map(len, batch)), self.single_root),
             roles,
         )
@@ -162,11 +164,8 @@ class NeuralParser(DependencyParser):
         self, batch: list[Sentence], scores: BatchScores, heads: Heads, labels: Labels
     ) -> Iterator[PredictedColumns]:
         upos = self._upos[labels.tags].tolist() if len(self._upos) else _given(batch, "upos")
-        analyses = self._network.analysis_scores(scores.roles).numpy(force=True)
-        feats, relations = (
-            self._morphology.bundles(analyses, labels),
-            self._relations[labels.relations],
-        )
+        feats = self._morphology.bundles(scores.analyses, labels)
+        relations = self._relations[labels.relations]
         return map(PredictedColumns, upos, scores.xpos, feats, heads.tolist(), relations.tolist())
 
     def oracle(self, gold: Sentence) -> Sentence:
