@@ -18,7 +18,7 @@ from tensorvine.treebank import Sentence
 from tensorvine.treebank.blocks import Block
 from tensorvine.treebank.files import StrPath
 from tensorvine.treebank.formats import READINGS, Format
-from tensorvine.treebank.surface import spelled, starts_paragraph, written_tokens
+from tensorvine.treebank.surface import raw_pieces
 from tensorvine.treebank.text import from_pieces
 
 if TYPE_CHECKING:  # scoring a file needs no torch
@@ -82,7 +82,7 @@ def score_text(
     parser.check_request(request)
 
     def parsed(sentences: Iterable[Sentence]) -> Iterator[Sentence]:
-        text = RawText(from_pieces(_text_pieces(sentences), f"the text of {source}"))
+        text = RawText(from_pieces(raw_pieces(sentences), f"the text of {source}"))
         segmented = pipeline.segment(parser, [text], request, Reporter(), count(1))
         return pipeline.parse(parser, segmented, request)
 
@@ -100,16 +100,6 @@ def score_text(
     counts = {name: number - counts_before[name] for name, number in parser.counts.items()}
     speed = scores.words / (parsing.seconds - reading.seconds)
     return {**scores.all_percentages(), **counts, "words_per_second": speed}
-
-
-def _text_pieces(sentences: Iterable[Sentence]) -> Iterator[str]:
-    """Stream the text that `raw_text` gives."""
-    gap = None
-    for sentence in sentences:
-        text = spelled(written_tokens(sentence))
-        yield ("" if gap is None else "\n\n" if starts_paragraph(sentence) else gap) + text.rstrip()
-        gap = text[len(text.rstrip()) :]
-    yield "\n"
 
 
 class _Stopwatch:

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate
-from os.path import commonprefix
 from typing import NamedTuple
 
 from tensorvine.corpus.reporting import Reporter
@@ -15,7 +14,7 @@ from tensorvine.errors import UserError
 from tensorvine.metrics.alignment import unspaced
 from tensorvine.treebank import Sentence, Word, conllu
 from tensorvine.treebank.blocks import Block
-from tensorvine.treebank.surface import written_tokens
+from tensorvine.treebank.surface import shared_start, written_tokens
 
 # A stretch of more sentences than this is handed on in parts, so that memory stays bounded.
 MOST_SENTENCES = 2000
@@ -154,7 +153,7 @@ def _compare(cursors: Sequence[_Cursor]) -> UserError | None:
     gold, reached = cursors[0], min(len(own.ahead) for own in cursors)
     for own in cursors[1:]:
         if own.ahead[:reached] != gold.ahead[:reached]:
-            same = len(commonprefix([own.ahead, gold.ahead]))  # noqa: RUF071
+            same = shared_start(own.ahead, gold.ahead)
             (found, word), (wanted, _) = own.token_ahead(same), gold.token_ahead(same)
             place = f"{gold.last.sentence.source}:{gold.last.sentence.line}"
             problem = f"found {found!r} where the gold sentence at {place} has {wanted!r}"

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from tensorvine.tokenizer.characters import MARK, folded, kind_of
+from tensorvine.treebank.surface import shared_start
 
 WHOLE, ENDING, BEGINNING = "whole", "ending", "beginning"
 _LONGEST_AFFIX, _MOST_STACKED = 8, 3
@@ -73,7 +74,7 @@ class Expander:
             return tuple("".join([next(characters) for _ in word]) for word in words)
         if len(token) > 1 and token.isupper():
             words = tuple(word.upper() for word in words)
-        elif shared := _shared(plain, words[0]):
+        elif shared := shared_start(plain, words[0]):
             words = (token[:shared] + words[0][shared:], *words[1:])
         elif token[0].isupper():
             words = (words[0].capitalize(), *words[1:])
@@ -177,9 +178,9 @@ def _patterns(token: str) -> Iterator[tuple[str, str]]:
 
 
 def _affix_rules(token: str, words: Words) -> Iterator[Rule]:
-    if 0 < (stem := _shared(token, words[0])) < len(token):
+    if 0 < (stem := shared_start(token, words[0])) < len(token):
         yield ENDING, token[stem:], words[0][stem:], *words[1:]
-    if 0 < (stem := _shared(token[::-1], words[-1][::-1])) < len(token):
+    if 0 < (stem := shared_start(token[::-1], words[-1][::-1])) < len(token):
         yield BEGINNING, token[:-stem], *words[:-1], words[-1][:-stem]
 
 
@@ -190,9 +191,3 @@ def _applied(rule: Rule, token: str) -> Words:
     elif kind == BEGINNING:
         words[-1] += token.removeprefix(affix)
     return tuple(words)
-
-
-def _shared(one: str, other: str) -> int:
-    """Count the characters of the two strings' common prefix."""
-    pairs = enumerate(zip(one, other, strict=False))
-    return next((at for at, (a, b) in pairs if a != b), min(len(one), len(other)))

@@ -15,7 +15,7 @@ TOP_LABELS = ("", "TOP", "ROOT")
 _OTHER_BRACKETS = {"-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 _UNSAFE_IN_BRACKETS = re.compile(r"[\s()\\]")
 _MULTIWORD = re.compile(r"[0-9]+-([0-9]+)\t([^\t]*)\t")
-_DESCRIPTION = re.compile(r"#\s*(sent_id|text)\s*=(.*)")
+DESCRIPTION = re.compile(r"#\s*(sent_id|text)\s*=(.*)")
 
 
 class _PlaceInSentence:
@@ -207,20 +207,24 @@ class Sentence:
 
     def _comment(self, key: str) -> str | None:
         for _, line in self.other_lines:
-            if (found := _DESCRIPTION.match(line)) and found[1] == key:
+            if (found := DESCRIPTION.match(line)) and found[1] == key:
                 return found[2].strip()
         return None
 
     def _spelled(self, first: int, last: int) -> str:
         """Return the text of some words, with the multiword tokens that lie wholly among them."""
-        pieces = [word.form + _space(word.misc) for word in self.words[first : last + 1]]
+        pieces = [
+            word.form + " " * has_space_after(word.misc) for word in self.words[first : last + 1]
+        ]
         for token in self.multiword_tokens():
             start, stop = max(token.first, first), min(token.last, last) + 1
             if start < stop:
                 forms = [word.form for word in self.words[start:stop]]
                 is_whole = (start, stop) == (token.first, token.last + 1)
                 joint = "" if "".join(forms) in token.form else " "
-                written = (token.form if is_whole else joint.join(forms)) + _space(token.misc)
+                written = (token.form if is_whole else joint.join(forms)) + " " * has_space_after(
+                    token.misc
+                )
                 pieces[start - first : stop - first] = [written, *[""] * (len(forms) - 1)]
         return "".join(pieces).strip()
 
@@ -391,8 +395,8 @@ class Sentence:
         return f"(TOP {' '.join([start + leaf + ')' * ends for start, leaf, ends in nodes])})"
 
 
-def _space(misc: str) -> str:
-    return "" if "SpaceAfter=No" in misc.split("|") else " "
+def has_space_after(misc: str) -> bool:
+    return misc == "_" or "SpaceAfter=No" not in misc.split("|")
 
 
 def check_same_forms(

@@ -1,15 +1,13 @@
 """The text behind a sentence: its tokens as they were written, and the comments that hold it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from tensorvine.treebank.sentences import Sentence
+from tensorvine.treebank.sentences import DESCRIPTION, Sentence, has_space_after
 
 _NEW_PARAGRAPH = re.compile(r"#\s*new(?:par|doc)\b")
-_DESCRIPTION = re.compile(r"#\s*(sent_id|text)\s*=")
-_MULTIWORD = re.compile(r"[0-9]+-([0-9]+)\t([^\t]*)\t")
 
 
 class Token(NamedTuple):
@@ -20,24 +18,18 @@ class Token(NamedTuple):
 
 
 def written_tokens(sentence: Sentence) -> list[Token]:
-    multiword = {
-        before: row for before, line in sentence.other_lines if (row := _MULTIWORD.match(line))
-    }
+    multiword = {token.first: token for token in sentence.multiword_tokens()}
     tokens, end = [], 0
     for at, word in enumerate(sentence.words):
-        if row := multiword.get(at):
-            end, misc = int(row[1]), row.string.rpartition("\t")[2]
+        if token := multiword.get(at):
+            end = token.last + 1
             parts = sentence.words[at:end]
-            typo = any("Typo=Yes" in part.feats for part in parts)
-            tokens.append(Token(row[2], _space_after(misc), tuple(p.form for p in parts), typo))
+            forms, typo = tuple(p.form for p in parts), any("Typo=Yes" in p.feats for p in parts)
+            tokens.append(Token(token.form, has_space_after(token.misc), forms, typo))
         elif at >= end:
             typo = "CorrectSpaceAfter=Yes" in word.misc
-            tokens.append(Token(word.form, _space_after(word.misc), (), typo))
+            tokens.append(Token(word.form, has_space_after(word.misc), (), typo))
     return tokens
-
-
-def _space_after(misc: str) -> bool:
-    return misc == "_" or "SpaceAfter=No" not in misc.split("|")
 
 
 def spelled(tokens: Iterable[Token]) -> str:
@@ -51,28 +43,39 @@ def starts_paragraph(sentence: Sentence) -> bool:
 
 def raw_text(sentences: Iterable[Sentence]) -> str:
     """Return a treebank's text, with a blank line between paragraphs."""
-    paragraphs: list[list[str]] = []
+    return "".join(raw_pieces(sentences))
+
+
+def raw_pieces(sentences: Iterable[Sentence]) -> Iterator[str]:
+    """Stream what `raw_text` returns."""
+    gap, has_begun = "", False
     for sentence in sentences:
-        if not paragraphs or starts_paragraph(sentence):
-            paragraphs.append([])
-        paragraphs[-1].append(spelled(written_tokens(sentence)))
-    return "\n".join("".join(paragraph).rstrip() + "\n" for paragraph in paragraphs)
+        if has_begun and starts_paragraph(sentence):
+            yield "\n\n"
+            gap = ""
+        text = gap + spelled(written_tokens(sentence))
+        yield (content := text.rstrip())
+        gap, has_begun = text[len(content) :], True
+    yield "\n" * has_begun
 
 
-def _text(sentence: Sentence) -> str:
-    # Most sentences have no multiword token, and are quicker to spell without `Token`s.
-    if any(_MULTIWORD.match(line) for _, line in sentence.other_lines):
-        return spelled(written_tokens(sentence))
-    return "".join([word.form + " " * _space_after(word.misc) for word in sentence.words])
+def shared_start(one: str, other: str) -> int:
+    """Count the characters of two strings' common prefix."""
+    size = 0
+    for ours, theirs in zip(one, other, strict=False):
+        if ours != theirs:
+            break
+        size += 1
+    return size
 
 
 def described(sentence: Sentence, number: int) -> Sentence:
     """Add `# sent_id` and `# text` comments to a sentence that lacks them."""
     lines = sentence.other_lines
-    known = {found[1] for _, line in lines if (found := _DESCRIPTION.match(line))}
+    known = {found[1] for _, line in lines if (found := DESCRIPTION.match(line))}
     if len(known) == 2:
         return sentence
-    values = {"sent_id": number, "text": _text(sentence).strip()}
+    values = {"sent_id": number, "text": sentence.text}
     added = [(0, f"# {key} = {value}") for key, value in values.items() if key not in known]
     comments = sum(before == 0 and line.startswith("#") for before, line in lines)
     return replace(sentence, other_lines=[*lines[:comments], *added, *lines[comments:]])

@@ -10,11 +10,12 @@ from udtools import udeval
 
 from tensorvine import Sentence, Word, load, read_conllu
 from tensorvine.corpus.reporting import Reporter
-from tensorvine.evaluation import scoring, stretches
+from tensorvine.evaluation import stretches
 from tensorvine.evaluation.stretches import Spelt
 from tensorvine.metrics.attachment import AlignedScores, AttachmentScores
 from tensorvine.parsers.neural.parser import NeuralParser
 from tensorvine.tokenizer.exceptions import read_exceptions
+from tensorvine.treebank.surface import raw_pieces, spelled, written_tokens
 from tensorvine.treebank.text import raw_text
 from tests.conftest import SAMPLE
 
@@ -200,7 +201,9 @@ def test_a_model_is_scored_on_raw_text_as_by_udeval(run, tmp_path):
     gold[5].words[0].misc = "SpaceAfter=No"
     del gold[7].words[-1]
     (tmp_path / "gold").write_text(conllu(gold))
-    assert "".join(scoring._text_pieces(gold)) == raw_text(gold)
+    texts = [spelled(written_tokens(sentence)) for sentence in gold]
+    expected = f"{''.join(texts[:3]).rstrip()}\n\n{''.join(texts[3:]).rstrip()}\n"
+    assert "".join(raw_pieces(gold)) == raw_text(gold) == expected
     scores = json.loads(run("evaluate", tmp_path / "gold", "--from", "text", "--json").out)
     parsed = list(load().parse(raw_text(gold)))
     assert {name: scores[name] for name in OFFICIAL} == official(gold, parsed)

@@ -11,6 +11,8 @@ from collections import Counter
 from collections.abc import Iterable
 from difflib import SequenceMatcher
 
+from tensorvine.treebank.surface import shared_start
+
 # The ending that is cut from a form, without its accents, and the one that is put in its place.
 Edit = tuple[str, str]
 NO_EDIT = ("", "")
@@ -28,15 +30,6 @@ def bare(word: str) -> str:
         return word
     stripped = ACCENTS.sub("", unicodedata.normalize("NFD", word))
     return stripped if len(stripped) == len(word) else word
-
-
-def shared_start(one: str, other: str) -> int:
-    size = 0
-    for ours, theirs in zip(one, other, strict=False):
-        if ours != theirs:
-            break
-        size += 1
-    return size
 
 
 def edit_script(form: str, lemma: str) -> tuple[Edit, Edit] | None:

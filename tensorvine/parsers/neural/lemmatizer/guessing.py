@@ -12,8 +12,8 @@ from tensorvine.parsers.neural.lemmatizer.edits import (
     Analogies,
     bare,
     edit_script,
-    shared_start,
 )
+from tensorvine.treebank.surface import shared_start
 
 _KNOWN = 50.0  # how many times likelier a lemma is if the treebank has it
 _TYPOS = 0.02  # the share of words whose beginning may differ from their lemma's by mistake
